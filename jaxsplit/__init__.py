@@ -19,10 +19,10 @@ _HOMES = {
     "systems.nbody": ["nbody"],
     "systems.planetary": ["planetary"],
     "systems.regularized": ["regularized"],
-    "stepping.propagator": ["propagator"],
-    "stepping.integrate": ["integrate"],
-    "stepping.batch": ["integrate_batch"],
-    "stepping.devices": ["use_all_cores"],
+    "running.propagator": ["propagator"],
+    "running.integrate": ["integrate"],
+    "running.batch": ["integrate_batch"],
+    "running.devices": ["use_all_cores"],
     "analysis.invariants": ["angular_momentum", "energy", "momentum"],
     "analysis.richardson": ["richardson"],
     "analysis.tuning": ["tune"],
@@ -59,11 +59,11 @@ if TYPE_CHECKING:
         composition as composition,
         splitting as splitting,
     )
+    from jaxsplit.running.batch import integrate_batch as integrate_batch
+    from jaxsplit.running.devices import use_all_cores as use_all_cores
+    from jaxsplit.running.integrate import integrate as integrate
+    from jaxsplit.running.propagator import propagator as propagator
     from jaxsplit.state import Solution as Solution, State as State, Status as Status
-    from jaxsplit.stepping.batch import integrate_batch as integrate_batch
-    from jaxsplit.stepping.devices import use_all_cores as use_all_cores
-    from jaxsplit.stepping.integrate import integrate as integrate
-    from jaxsplit.stepping.propagator import propagator as propagator
     from jaxsplit.systems.first_order import first_order as first_order
     from jaxsplit.systems.linear_in_velocity import linear_in_velocity as linear_in_velocity
     from jaxsplit.systems.nbody import nbody as nbody

@@ -171,7 +171,7 @@ def _say(text: str) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     from jaxsplit import io
-    from jaxsplit.stepping.devices import use_all_cores
+    from jaxsplit.running.devices import use_all_cores
 
     with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
         use_all_cores()
@@ -237,7 +237,7 @@ def _energy_line(run: Run) -> str:
 
 def _require_picture(path: str, force: bool) -> None:
     from jaxsplit import plot
-    from jaxsplit.io.atomic import require_writable
+    from jaxsplit.files.atomic import require_writable
 
     plot.pyplot()
     if Path(path).suffix.lower() not in _PICTURES:
@@ -254,7 +254,7 @@ def _load(path: str) -> Run:
 
 def _draw(run: Run, path: str, plane: str) -> None:
     from jaxsplit import plot
-    from jaxsplit.io.atomic import writing
+    from jaxsplit.files.atomic import writing
 
     plt = plot.pyplot()
     plt.switch_backend("agg")

@@ -10,6 +10,14 @@ from jaxsplit.warn import warn_once_of_float32
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
+# Compiling is most of the tests' time. Workers, child processes and later runs share its results.
+CACHE = Path(__file__).parents[1] / ".jax_cache"
+for name, value in {
+    "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE)),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+}.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 jax.devices()  # start JAX now, so that no example's use_all_cores() changes it for later tests
 
 # Tracing makes many small objects, and collecting them at the usual rate slows the suite.
@@ -17,6 +25,8 @@ gc.set_threshold(50_000, 20, 100)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+pytest_plugins = ["stored_runs"]
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

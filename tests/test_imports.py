@@ -5,13 +5,21 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "jaxsplit"
 ROWS = [
-    ["trees", "jaxprs", "roots"],
-    ["tiles", "warn", "state"],
-    ["methods"],
-    ["physics"],
-    ["orbits", "potentials", "forces", "systems"],
+    ["trees"],
+    ["warn", "state"],
+    ["arrays"],
+    ["tracing"],
+    ["methods", "models"],
+    ["gravity"],
+    ["orbits"],
+    ["potentials"],
+    ["forces"],
+    ["systems"],
     ["stepping"],
+    ["running"],
     ["analysis", "fitting"],
+    ["files"],
+    ["simulation"],
     ["io"],
     ["plot"],
     ["cli"],
@@ -31,10 +39,10 @@ def imported_parts(path):
 
 @pytest.mark.parametrize("part", ROW_OF)
 def test_a_part_imports_only_from_the_rows_above_it(part):
-    paths = list((PACKAGE / part).glob("*.py")) or [PACKAGE / f"{part}.py"]
+    paths = list((PACKAGE / part).glob("**/*.py")) or [PACKAGE / f"{part}.py"]
     used = {other for path in paths for other in imported_parts(path)} - {part, "__version__"}
     assert {other for other in used if ROW_OF[other] >= ROW_OF[part]} == set()
-    assert part not in ("physics", "systems") or "methods" not in used
+    assert part != "systems" or "methods" not in used
 
 
 def test_every_part_has_a_row():

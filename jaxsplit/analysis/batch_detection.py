@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsplit.running.propagator import propagator
 from jaxsplit.state import State
-from jaxsplit.stepping.propagator import propagator
 from jaxsplit.systems.system import System
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
+from jaxsplit.running.arguments import check_state
+from jaxsplit.running.batch import integrate_batch
+from jaxsplit.running.integrate import integrate
 from jaxsplit.state import State
-from jaxsplit.stepping.arguments import check_state
-from jaxsplit.stepping.batch import integrate_batch
-from jaxsplit.stepping.integrate import integrate
 from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.system import System
 from jaxsplit.systems.tangent import Tangent

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.running.arguments import check_single, prepare, report
+from jaxsplit.running.run import Job, Settings, has_stalled, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
-from jaxsplit.stepping import devices, loops
 from jaxsplit.stepping.advance import advance
-from jaxsplit.stepping.arguments import check_single, prepare, report
-from jaxsplit.stepping.flow import Flow
 from jaxsplit.stepping.landing import land
 from jaxsplit.stepping.leg import Leg
-from jaxsplit.stepping.run import Job, Settings, has_stalled, row_maker, set_out
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.system import Phase, System
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.function import Function
 
 # While it searches, the status is DONE; any other takes no more steps. This one becomes DONE.
 _PAST_THE_END = np.int32(-1)
@@ -166,4 +167,4 @@ def _unjitted_search(
     return Solution(t, x, v, ok, status, saved, final), final.t
 
 
-_search = devices.compiled(_unjitted_search, static_argnums=(0, 1, 2, 3))
+_search = compiled(_unjitted_search, static_argnums=(0, 1, 2, 3))

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxsplit.methods.method import Method
+from jaxsplit.running.batch import integrate_batch
+from jaxsplit.running.integrate import integrate
 from jaxsplit.state import PyTree, State, Status
-from jaxsplit.stepping.batch import integrate_batch
-from jaxsplit.stepping.integrate import integrate
 from jaxsplit.systems.system import System
 
 FIRST_STEPS = 32
@@ -26,7 +26,7 @@ def _position(state: State) -> PyTree:
 
 
 @dataclasses.dataclass
-class Lab:
+class PilotRuns:
     """Runs the experiments, within the limits on steps and time."""
 
     system: System
@@ -80,52 +80,52 @@ def distance(first: list[Any], second: list[Any]) -> np.ndarray:
     return np.nan_to_num(np.max(lengths, axis=0), nan=np.inf, posinf=np.inf).astype(float)
 
 
-def shorten_to_whole_steps(lab: Lab, state: State, method: Method) -> None:
+def shorten_to_whole_steps(pilots: PilotRuns, state: State, method: Method) -> None:
     """Regularized steps can outgrow the run. Runs of one side step agree, and prove nothing."""
     starts = np.asarray(state.t)
-    while lab.longest_step > lab.eps * np.ptp(lab.times):
-        lab.run(state, method, 1)
-        moved = abs(lab.last_grid_time - starts) > 4 * lab.eps * abs(starts)
-        if np.all(moved | (starts == lab.times[-1])):
+    while pilots.longest_step > pilots.eps * np.ptp(pilots.times):
+        pilots.run(state, method, 1)
+        moved = abs(pilots.last_grid_time - starts) > 4 * pilots.eps * abs(starts)
+        if np.all(moved | (starts == pilots.times[-1])):
             return
-        lab.longest_step /= 4
+        pilots.longest_step /= 4
 
 
-def reference_run(lab: Lab, state: State, method: Method) -> tuple[list[Any], int]:
+def reference_run(pilots: PilotRuns, state: State, method: Method) -> tuple[list[Any], int]:
     """Halve the step until that no longer matters. Returns the last run and its steps."""
     steps, last_gap = FIRST_STEPS, np.inf
-    coarse = lab.run(state, method, steps)
+    coarse = pilots.run(state, method, steps)
     while True:
         steps *= 2
-        fine = lab.run(state, method, steps)
+        fine = pilots.run(state, method, steps)
         gap = distance(coarse, fine)[:, -1].max()
-        if gap <= DOUBT * lab.tol:
+        if gap <= DOUBT * pilots.tol:
             return fine, steps
         if last_gap / 8 < gap < np.inf:
-            noise = _rounding(lab, state, method, steps, coarse, fine)
+            noise = _rounding(pilots, state, method, steps, coarse, fine)
             if noise is not None:
-                raise _out_of_reach(lab, noise, _size(fine)[-1], steps)
+                raise _out_of_reach(pilots, noise, _size(fine)[-1], steps)
         coarse, last_gap = fine, gap
 
 
 def _rounding(
-    lab: Lab, state: State, method: Method, steps: int, coarse: list[Any], fine: list[Any]
+    pilots: PilotRuns, state: State, method: Method, steps: int, coarse: list[Any], fine: list[Any]
 ) -> np.ndarray | None:
     """The effect of rounding at each time, if it spoils `tol` and outweighs truncation."""
     # A step that differs in its last digits has the same truncation error and fresh rounding.
-    twin = lab.run(state, method, steps * (1 + lab.eps**0.6))
+    twin = pilots.run(state, method, steps * (1 + pilots.eps**0.6))
     noise = np.maximum.accumulate(distance(fine, twin).max(axis=0))
-    floor = noise + lab.eps * _size(fine)
-    if noise[-1] <= DOUBT * lab.tol or np.any(distance(coarse, fine).max(axis=0) > 10 * floor):
+    floor = noise + pilots.eps * _size(fine)
+    if noise[-1] <= DOUBT * pilots.tol or np.any(distance(coarse, fine).max(axis=0) > 10 * floor):
         return None
     # Chaos grows by degrees. A leap may come from a close approach that the step does not yet
     # resolve, or from times too far apart to show the growth, so then look closer.
-    lost = np.argmax(noise > DOUBT * lab.tol)
+    lost = np.argmax(noise > DOUBT * pilots.tol)
     if np.all(floor[1 : lost + 1] <= 1e3 * floor[:lost]):
         return noise
     if _FRACTIONS[lost] > 0.5:
         return None
-    closer = dataclasses.replace(lab, times=pilot_times(lab.t0, lab.times[lost]))
+    closer = dataclasses.replace(pilots, times=pilot_times(pilots.t0, pilots.times[lost]))
     runs = (closer.run(state, method, n) for n in (steps // 2, steps))
     return None if _rounding(closer, state, method, steps, *runs) is None else noise
 
@@ -138,17 +138,17 @@ def pilot_times(t0: float, t_end: float) -> np.ndarray:
     return t_end - (t_end - t0) * (1 - _FRACTIONS)
 
 
-def _out_of_reach(lab: Lab, noise: np.ndarray, size: float, steps: int) -> ValueError:
+def _out_of_reach(pilots: PilotRuns, noise: np.ndarray, size: float, steps: int) -> ValueError:
     swamped = noise[-1] > 0.1 * size
     # Without chaos, rounding errors grow as a low power of time.
     cause = "rounding alone"
-    if swamped or noise[-1] > 1e3 * lab.eps * size * steps**1.5:
+    if swamped or noise[-1] > 1e3 * pilots.eps * size * steps**1.5:
         cause = "chaos magnifies rounding until it"
-    remedies = [f"end by t={t:.10g}" for t in lab.times[noise <= DOUBT * lab.tol][-1:]]
+    remedies = [f"end by t={t:.10g}" for t in pilots.times[noise <= DOUBT * pilots.tol][-1:]]
     if not swamped:
         remedies.append(f"raise tol above {noise[-1] / DOUBT:.0e}")
-    remedies.append("try float64" if lab.eps > 1e-10 else "try compensated=True")
+    remedies.append("try float64" if pilots.eps > 1e-10 else "try compensated=True")
     return ValueError(
-        f"tol={lab.tol:g} is out of reach: {cause} moves the final position by about "
+        f"tol={pilots.tol:g} is out of reach: {cause} moves the final position by about "
         f"{noise[-1]:.0e}, and a shorter step does not help; {', or '.join(remedies)}"
     )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.methods.method import Method, compose
+from jaxsplit.running.integrate import integrate
 from jaxsplit.state import PyTree, Solution, State
-from jaxsplit.stepping.integrate import integrate
 from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.system import System
 

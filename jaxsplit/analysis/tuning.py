@@ -12,7 +12,7 @@ from jaxsplit.analysis.batch_detection import is_batch, leading_size, rows_of
 from jaxsplit.analysis.pilots import (
     DOUBT,
     FIRST_STEPS,
-    Lab,
+    PilotRuns,
     distance,
     pilot_times,
     reference_run,
@@ -63,22 +63,22 @@ class _Choice(NamedTuple):
     error: float
 
 
-def _cheapest(lab: Lab, state: State, anchor: Method, methods: list[Method]) -> _Choice:
-    reference, reference_steps = reference_run(lab, state, anchor)
+def _cheapest(pilots: PilotRuns, state: State, anchor: Method, methods: list[Method]) -> _Choice:
+    reference, reference_steps = reference_run(pilots, state, anchor)
 
     def attempt(method: Method, steps: int) -> _Choice | None:
-        error = float(distance(lab.run(state, method, steps), reference)[:, -1].max())
-        return _Choice(method, steps, error) if error <= (1 - DOUBT) * lab.tol else None
+        error = float(distance(pilots.run(state, method, steps), reference)[:, -1].max())
+        return _Choice(method, steps, error) if error <= (1 - DOUBT) * pilots.tol else None
 
     best = None
     for method in methods:
         if best is None:
             steps = reference_steps // 2
-            while not (choice := attempt(method, steps)) and 2 * steps <= lab.max_steps:
+            while not (choice := attempt(method, steps)) and 2 * steps <= pilots.max_steps:
                 steps *= 2
         else:
             # One run at the cost to beat is enough to rule a method out.
-            steps = min((best.steps * best.method.stages - 1) // method.stages, lab.max_steps)
+            steps = min((best.steps * best.method.stages - 1) // method.stages, pilots.max_steps)
             choice = attempt(method, steps) if steps else None
         too_few = 0
         while choice and choice.steps - too_few > max(1, 0.02 * choice.steps):
@@ -87,28 +87,30 @@ def _cheapest(lab: Lab, state: State, anchor: Method, methods: list[Method]) -> 
             choice, too_few = (better, too_few) if better else (choice, steps)
         best = choice or best
     if best is None:
-        raise lab.gave_up(f"max_steps={lab.max_steps:,}")
+        raise pilots.gave_up(f"max_steps={pilots.max_steps:,}")
     return best
 
 
-def _serve_the_worst(lab: Lab, states: State, anchor: Method, methods: list[Method]) -> _Choice:
+def _serve_the_worst(
+    pilots: PilotRuns, states: State, anchor: Method, methods: list[Method]
+) -> _Choice:
     """Tune on a few orbits, check the choice on all, and tune again on those that it fails."""
     count = leading_size(states) or 0
     pilots = np.linspace(0, count - 1, _PILOT_ORBITS).astype(int)
     worst_so_far = np.zeros(count)
-    choice = _cheapest(lab, rows_of(states, pilots), anchor, methods)
+    choice = _cheapest(pilots, rows_of(states, pilots), anchor, methods)
     while True:
         method, steps, _ = choice
-        runs = [lab.run(states, method, n, rows=False) for n in (steps, 2 * steps)]
+        runs = [pilots.run(states, method, n, rows=False) for n in (steps, 2 * steps)]
         errors = distance(*runs)[:, -1] / (1 - 2.0**-method.order)
-        if errors.max() <= lab.tol:
+        if errors.max() <= pilots.tol:
             return choice._replace(error=max(choice.error, float(errors.max())))
         # Rank, not size: errors from different steps cannot be compared.
         worst_so_far = np.maximum(worst_so_far, np.argsort(np.argsort(errors)))
         worst = np.argsort(worst_so_far)[-_PILOT_ORBITS:]
         if np.argmax(errors) not in pilots:
             pilots = worst
-            choice = _cheapest(lab, rows_of(states, pilots), anchor, methods)
+            choice = _cheapest(pilots, rows_of(states, pilots), anchor, methods)
         # Each round costs more than the last, so the rounds end.
         if choice.steps * choice.method.stages <= steps * method.stages:
             choice = _Choice(method, math.ceil(1.1 * steps), 0.0)
@@ -184,11 +186,13 @@ def tune(
 
     times = pilot_times(t0, t_end)
     eps = float(np.finfo(working_dtype(state)).eps)
-    lab = Lab(system, t0, times, span, tol, eps, batch, max_steps, max_seconds, compensated)
+    pilots = PilotRuns(
+        system, t0, times, span, tol, eps, batch, max_steps, max_seconds, compensated
+    )
     anchor = as_method(names[0])
     if system.keeps_time:
-        shorten_to_whole_steps(lab, state, anchor)
+        shorten_to_whole_steps(pilots, state, anchor)
     search = _serve_the_worst if batch and (leading_size(state) or 0) > _PILOT_ORBITS else _cheapest
-    method, steps, error = search(lab, state, anchor, candidates)
+    method, steps, error = search(pilots, state, anchor, candidates)
     calls = None if system.keeps_time else steps * method.stages
-    return Tuning(method, lab.longest_step / steps, error, calls, batch)
+    return Tuning(method, pilots.longest_step / steps, error, calls, batch)

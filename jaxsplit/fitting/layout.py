@@ -11,7 +11,7 @@ from jaxsplit.state import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class ParameterLayout:
     """The structure, shapes and dtypes of a pytree, in the order of `ravel_pytree`."""
 
     structure: Any
@@ -19,7 +19,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Layout":
+    def of(cls, tree: PyTree) -> "ParameterLayout":
         """Integers count as floats of JAX's default precision."""
         leaves, structure = jax.tree.flatten(tree)
         kinds = [a.dtype if np.issubdtype(a.dtype, np.inexact) else float for a in leaves]

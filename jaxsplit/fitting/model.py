@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxsplit.fitting.layout import Layout
+from jaxsplit.fitting.layout import ParameterLayout
 from jaxsplit.state import PyTree, lists_as_arrays
 
 _PROBES = 8
 _COLUMNS_AT_ONCE = 256
-_BACKWARD_ONLY: "weakref.WeakSet[_Program]" = weakref.WeakSet()
+_BACKWARD_ONLY: "weakref.WeakSet[_ModelProgram]" = weakref.WeakSet()
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class _ModelProgram:
     """Equal for one function that traced to the same operations on the same numbers.
 
     JAX's own cache looks at the function alone, so it would go on fitting the old model after
@@ -29,7 +29,7 @@ class _Program:
 
     function_id: int
     fingerprint: bytes
-    layout: Layout
+    layout: ParameterLayout
     function: Any = dataclasses.field(compare=False)  # Held so that its id is not used again.
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -39,7 +39,7 @@ class _Program:
 class FlatModel:
     """Maps all parameters, as one vector, to all predictions, as one real vector."""
 
-    program: _Program = dataclasses.field(metadata={"static": True})
+    program: _ModelProgram = dataclasses.field(metadata={"static": True})
     arguments: list[Any]
 
     def __call__(self, flat: jax.Array) -> jax.Array:
@@ -76,7 +76,7 @@ def _fingerprint(closed: Any) -> bytes:
     return digest.digest()
 
 
-def trace(model: Callable[[PyTree], PyTree], layout: Layout) -> tuple[FlatModel, PyTree]:
+def trace(model: Callable[[PyTree], PyTree], layout: ParameterLayout) -> tuple[FlatModel, PyTree]:
     """Trace `model` as it is now. Also returns the shapes and dtypes of what it predicts."""
     if not callable(model):
         raise TypeError("model must be a function of the parameters: fit(model, guess, data)")
@@ -92,7 +92,7 @@ def trace(model: Callable[[PyTree], PyTree], layout: Layout) -> tuple[FlatModel,
             "math, and with jnp.where in place of an `if` on a parameter"
         ) from error
     function = getattr(model, "func" if bound is model else "__func__", model)
-    program = _Program(id(function), _fingerprint(closed), layout, function, closed)
+    program = _ModelProgram(id(function), _fingerprint(closed), layout, function, closed)
     return FlatModel(program, jax.tree.leaves(bound)), predicted
 
 

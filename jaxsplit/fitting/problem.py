@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsplit.fitting import model as models
-from jaxsplit.fitting.layout import Layout, as_numbers, flatten, name_some, spread
+from jaxsplit.fitting.layout import ParameterLayout, as_numbers, flatten, name_some, spread
 from jaxsplit.state import PyTree, lists_as_arrays
 from jaxsplit.warn import warn_if_cut_to_float32
 
@@ -48,14 +48,14 @@ class Problem:
     ) -> None:
         self.guess, data = _arrays(guess, "guess"), _arrays(data, "data")
         warn_if_cut_to_float32(self.guess)
-        self.layout = Layout.of(self.guess)
+        self.layout = ParameterLayout.of(self.guess)
         self.names = self.layout.names("params")
         self._read_bounds(bounds)
         self.start = self.read_start(self.guess, "guess")
         self.dtype = np.result_type(*self.layout.dtypes)
         self.model, predicted = models.trace(model, self.layout)
         _check_shaped_alike(predicted, data)
-        self._predicted = Layout.of(predicted)
+        self._predicted = ParameterLayout.of(predicted)
         self._read_data(data, sigma, jax.tree.leaves(predicted))
         dtypes = self.layout.dtypes + self._predicted.dtypes
         self.eps = max(float(np.finfo(dtype).eps) for dtype in dtypes)

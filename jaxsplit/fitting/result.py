@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxsplit.fitting.layout import Layout, flatten, name_some
+from jaxsplit.fitting.layout import ParameterLayout, flatten, name_some
 from jaxsplit.state import PyTree
 
 _MAX_ROWS = 40
@@ -58,7 +58,9 @@ class Fit:
     @property
     def errors(self) -> PyTree:
         """The 1σ errors, shaped like `params`: infinite if undetermined, zero if fixed."""
-        return jax.device_put(Layout.of(self.params).unravel(np.sqrt(self.covariance.diagonal())))
+        return jax.device_put(
+            ParameterLayout.of(self.params).unravel(np.sqrt(self.covariance.diagonal()))
+        )
 
     @property
     def undetermined(self) -> tuple[str, ...]:

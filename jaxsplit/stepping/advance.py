@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsplit.stepping.kernel import Kernel, Slot
-from jaxsplit.stepping.lanes import with_lanes
 from jaxsplit.stepping.leg import Arrival, Leg, walk, walk_tangents
-from jaxsplit.stepping.loops import varying
 from jaxsplit.stepping.sweeps import Sweep, Trip, unless_unused
 from jaxsplit.systems.system import Phase
+from jaxsplit.tracing.kernel import Kernel, Slot
+from jaxsplit.tracing.lanes import with_lanes
+from jaxsplit.tracing.loops import varying
 
 
 def advance(leg: Leg, phase: Phase, status: Any, sweep: Sweep) -> Arrival:

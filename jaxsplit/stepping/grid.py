@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsplit.stepping import loops
+from jaxsplit.tracing import loops
 
 
 class Route(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.state import Status
-from jaxsplit.stepping import loops
 from jaxsplit.stepping.advance import advance
-from jaxsplit.stepping.flow import Flow
 from jaxsplit.stepping.leg import Leg
 from jaxsplit.stepping.sweeps import single_step
 from jaxsplit.systems.system import Phase
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.flow import Flow
 from jaxsplit.trees import select
 
 _SECANT_TRIES = 12  # a simple zero needs about six; after these, bisection finishes the search

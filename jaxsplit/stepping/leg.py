@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import Status
-from jaxsplit.stepping import loops
-from jaxsplit.stepping.flow import Flow
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.flow import Flow
 from jaxsplit.trees import PyTree, pytree, select
 
 _STAGES_IN_A_BLOCK = 64

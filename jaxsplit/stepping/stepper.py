@@ -9,12 +9,12 @@ import numpy as np
 from jaxsplit.methods.catalogue import METHODS, as_method
 from jaxsplit.methods.method import Method
 from jaxsplit.state import Status
-from jaxsplit.stepping import loops
-from jaxsplit.stepping.continuation import continued
-from jaxsplit.stepping.flow import Flow
-from jaxsplit.stepping.powers import with_fast_powers
-from jaxsplit.systems.function import rewritten
 from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.continuation import continued
+from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.function import rewritten
+from jaxsplit.tracing.powers import with_fast_powers
 from jaxsplit.trees import PyTree, all_finite, pytree, static
 
 

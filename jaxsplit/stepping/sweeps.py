@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.methods.method import Method
-from jaxsplit.stepping import loops
 from jaxsplit.stepping.leg import Build, Leg
 from jaxsplit.stepping.stepper import Stage
 from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.tracing import loops
 from jaxsplit.trees import PyTree, added, select
 
 CHECKPOINTS = 64

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from jaxsplit.systems.at_rest import differentiable_at_rest
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.system import Phase, Span
+from jaxsplit.tracing.at_rest import differentiable_at_rest
+from jaxsplit.tracing.function import Function
 
 
 def extra_function(extra: Callable[..., Any] | None) -> Function | None:

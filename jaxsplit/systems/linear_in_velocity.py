@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsplit.state import State
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.sandwich import coupled_change, exponential_gain
 from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, shapes, static
 
 

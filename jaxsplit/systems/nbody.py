@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.physics.gravity import Gravity
+from jaxsplit.gravity.direct import Gravity
 from jaxsplit.state import State, Status, is_concrete
 from jaxsplit.systems.extra import extra_function, twin_kick
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.system import Fault, Phase, Span, System, as_floats, raise_known
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import pytree, shapes, static
 
 # Below this many pairs, sending the accelerations between devices costs more than it saves.

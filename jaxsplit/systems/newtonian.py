@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import lists_as_arrays
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.system import Fault, Phase, Span, System, as_floats, raise_known
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, scaled, shapes
 
 

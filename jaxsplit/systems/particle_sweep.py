@@ -9,11 +9,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxsplit.state import State
-from jaxsplit.systems.at_rest import differentiable_at_rest
 from jaxsplit.systems.extra import twin_kick
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.sandwich import sandwich
 from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.tracing.at_rest import differentiable_at_rest
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, shapes, static
 
 

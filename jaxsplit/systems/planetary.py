@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.physics import jacobi
-from jaxsplit.physics.gravity import over_cube
-from jaxsplit.physics.kepler_drift import kepler_increments
+from jaxsplit.gravity.direct import over_cube
+from jaxsplit.orbits import jacobi
+from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.nbody import NBody

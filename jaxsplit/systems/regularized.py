@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import State, Status, is_concrete
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.newtonian import Conservative, differentiated
 from jaxsplit.systems.system import Fault, Phase, Span, System
 from jaxsplit.systems.wrapper import Wrapper
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, dot, pytree, scaled
 
 # The run has lost the motion when the two forms of Ω differ by more than this share.

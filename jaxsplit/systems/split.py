@@ -3,12 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-from jax.interpreters.partial_eval import dce_jaxpr
-
 from jaxsplit.state import State
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.jaxprs import reads_first_input
 from jaxsplit.trees import PyTree, pytree
 
 _USAGE = "flow(state, dt)"
@@ -27,9 +25,7 @@ class Split(System):
 
     def _first_ignores_time(self, t: Any, phase: Phase) -> bool:
         """If so, it commutes with the clock, and its runs at the ends of two stages merge."""
-        jaxpr = jax.make_jaxpr(self.flows[0])(t, phase.x, phase.v, t).jaxpr
-        _, is_read = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-        return not is_read[0]
+        return not reads_first_input(self.flows[0], t, phase.x, phase.v, t)
 
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
         return _along(self.flows[0], t, phase, h) if self._first_ignores_time(t, phase) else phase

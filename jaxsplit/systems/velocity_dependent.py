@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import State
-from jaxsplit.systems.at_rest import differentiable_at_rest
-from jaxsplit.systems.function import Function
 from jaxsplit.systems.sandwich import lifted_change
 from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.tracing.at_rest import differentiable_at_rest
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, scaled, static
 
 

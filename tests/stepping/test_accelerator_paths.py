@@ -7,8 +7,8 @@ import pytest
 from jax.interpreters import mlir
 
 import jaxsplit as js
-from jaxsplit.physics import pairs
-from jaxsplit.stepping import kernel
+from jaxsplit.gravity import pairs
+from jaxsplit.tracing import kernel
 
 
 @pytest.fixture

@@ -1,0 +1,119 @@
+"""The stored format, version 1: a run's start and its pieces as named arrays in .npz files."""
+
+import contextlib
+import dataclasses
+import json
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsplit import __version__
+from jaxsplit.files.atomic import writing
+from jaxsplit.files.quantities import Units
+from jaxsplit.files.records import Piece, Settings
+from jaxsplit.files.tables import Table
+from jaxsplit.state import State, Status
+
+FORMAT_VERSION = 1
+
+Arrays = dict[str, Any]
+
+
+class DamagedFile(ValueError):
+    """A stored file that cannot be read back whole."""
+
+
+def write(path: Path, arrays: Arrays) -> None:
+    """Store `arrays` under the format's version."""
+    with writing(path) as file:
+        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+
+
+@contextlib.contextmanager
+def reading(path: Path, remedy: str) -> Iterator[Arrays]:
+    """The arrays in `path`. What goes wrong in making sense of them is reported as damage."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                # NumPy stops at an array's end, which a damaged header can put before the checksum.
+                if archive.testzip():
+                    raise ValueError("a checksum fails")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise DamagedFile(f"{path} is damaged ({error}): {remedy}") from None
+    version = arrays.get("format_version")
+    if version is None:
+        raise ValueError(f"{path} is not a stored run of jaxsplit: {remedy}")
+    if version.tolist() != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, but this release reads up to "
+            f"{FORMAT_VERSION}: upgrade jaxsplit"
+        )
+    try:
+        yield arrays
+    except (KeyError, TypeError, ValueError) as error:
+        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise DamagedFile(f"{path} is damaged ({problem}): {remedy}") from None
+
+
+def start_arrays(bodies: Table, settings: Settings) -> Arrays:
+    """A run's bodies and settings, ready to store."""
+    return {
+        "written_by": f"jaxsplit {__version__}",
+        "settings": json.dumps(dataclasses.asdict(settings)),
+        "units": np.array(bodies.units or [], dtype=str),
+        "epoch": np.nan if bodies.epoch is None else bodies.epoch,
+        "names": np.array(bodies.names, dtype=str),
+        "masses": bodies.masses,
+        "G": bodies.G,
+        **_state_arrays("start", bodies.state),
+    }
+
+
+def start_from(arrays: Arrays) -> tuple[Table, Settings]:
+    """The inverse of `start_arrays`."""
+    bodies = Table(
+        tuple(arrays["names"].tolist()),
+        arrays["masses"],
+        float(arrays["G"]),
+        _state_from("start", arrays),
+        Units(*arrays["units"].tolist()) if arrays["units"].size else None,
+        None if np.isnan(arrays["epoch"]) else float(arrays["epoch"]),
+    )
+    return bodies, Settings(**json.loads(str(arrays["settings"])))
+
+
+def piece_arrays(piece: Piece) -> Arrays:
+    """A piece, ready to store."""
+    return {
+        **{name: getattr(piece, name) for name in ("t", "x", "v", "energy")},
+        "status": int(piece.status),
+        **_state_arrays("final", piece.final),
+        "aux_paths": np.array(list(piece.final.aux), dtype=str),
+        **{f"aux_{i}": leaf for i, leaf in enumerate(piece.final.aux.values())},
+    }
+
+
+def piece_from(arrays: Arrays, bodies: Table) -> Piece:
+    """The inverse of `piece_arrays`."""
+    t, x, v, energy = (arrays[name] for name in ("t", "x", "v", "energy"))
+    if not x.shape == v.shape == (len(t), *bodies.state.x.shape) or energy.shape != t.shape:
+        raise ValueError("its arrays do not match in shape")
+    aux = {path: arrays[f"aux_{i}"] for i, path in enumerate(arrays["aux_paths"].tolist())}
+    final = _state_from("final", arrays).replace(aux=aux)
+    return Piece(t, x, v, energy, Status(int(arrays["status"])), final)
+
+
+def _state_arrays(prefix: str, state: State) -> Arrays:
+    return {f"{prefix}_{name}": getattr(state, name) for name in "txv"}
+
+
+def _state_from(prefix: str, arrays: Arrays) -> State:
+    return State(arrays[f"{prefix}_x"], arrays[f"{prefix}_v"], float(arrays[f"{prefix}_t"]))

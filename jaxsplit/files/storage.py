@@ -1,0 +1,118 @@
+"""Saving a run as .csv or .npz, and loading a stored one."""
+
+import codecs
+import csv
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxsplit.files import archives
+from jaxsplit.files.atomic import require_writable, writing
+from jaxsplit.files.folder import Folder, piece_indices
+from jaxsplit.files.records import Piece, Run, Tally, joined
+from jaxsplit.files.text import FilePath
+
+SUFFIXES = (".csv", ".npz")
+
+
+def save(run: Run, path: FilePath, *, force: bool = False) -> None:
+    """Write a run to a .csv table or a .npz archive.
+
+    Args:
+        run: From `io.run` or `io.load`.
+        path: A .csv gets the columns t, name, x, y, z, vx, vy, vz. A .npz also holds the units
+            and settings, and `io.load` opens it.
+        force: Whether to overwrite a file that exists.
+
+    Examples:
+        >>> js.io.save(js.io.run("solar-system", "1yr", every=100), "year.csv")
+        >>> with open("year.csv") as file:
+        ...     print(file.read(36))
+        t,name,x,y,z,vx,vy,vz
+        0.0,Sun,-0.007
+    """
+    path = Path(path)
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"{path} cannot be written: its name must end in .csv or .npz")
+    require_writable(path, force=force)
+    if path.suffix.lower() == ".csv":
+        _write_csv(path, run.names, run._pieces)
+    else:
+        start = archives.start_arrays(run.bodies, run.settings)
+        archives.write(path, start | archives.piece_arrays(run._whole))
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from taking the name for a formula."""
+    return f"'{name}" if name.lstrip()[:1] in tuple("=+-@＝＋－＠") or name[:1] in "\t\r" else name
+
+
+def _write_csv(path: Path, names: Iterable[str], pieces: Iterable[Piece]) -> None:
+    names = [_as_text(name) for name in names]
+    with writing(path) as file:
+        table = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
+        # Where cells part at semicolons or tabs, those would start a new cell unless in quotes.
+        quoting = csv.writer(
+            codecs.getwriter("utf-8")(file), lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
+        )
+        table.writerow(["t", "name", "x", "y", "z", "vx", "vy", "vz"])
+        if any(set(name) & set(";\t\r") for name in names):
+            table = quoting
+        for piece in pieces:
+            for t, x, v in zip(piece.t.tolist(), piece.x, piece.v, strict=True):
+                states = zip(names, np.hstack([x, v]).tolist(), strict=True)
+                table.writerows([t, name, *state] for name, state in states)
+
+
+def load(path: FilePath, *, max_rows: int | None = None) -> Run:
+    """Open a .npz run or a run folder, finished or not, and check every piece of it.
+
+    Args:
+        path: What `io.run` or `io.save` wrote.
+        max_rows: Keep at most this many rows, evenly spread, with the first and the last.
+            Use it for a folder too large for memory.
+
+    Returns:
+        A `Run`, with `.solution`, `.units` and `.settings`.
+
+    Examples:
+        >>> _ = js.io.run("solar-system", "1yr", every=100, out="year/")
+        >>> run = js.io.load("year/")
+        >>> run.solution.x.shape, run.units.time, run.settings.until
+        ((5, 9, 3), 'day', 365.25)
+    """
+    path = Path(path)
+    if max_rows is not None and max_rows < 2:
+        raise ValueError(f"max_rows must be at least 2, but is {max_rows}")
+    pieces: Iterable[Piece]
+    if path.is_dir():
+        pieces = folder = Folder.open(path)
+        bodies, settings = folder.bodies, folder.settings
+        ticks = len(piece_indices(path)) * settings.ticks_per_piece
+        rows = min(ticks / settings.ticks_per_row + 2, abs(settings.until) / settings.every + 2)
+    elif path.suffix.lower() == ".csv":
+        raise ValueError(f"{path} holds no units or settings: store the run as .npz or a folder")
+    else:
+        with archives.reading(path, "give a run folder, or a .npz that --out wrote") as arrays:
+            bodies, settings = archives.start_from(arrays)
+            pieces = [piece := archives.piece_from(arrays, bodies)]
+        rows = len(piece.t)
+    tally = Tally(bodies)
+    pieces = map(tally.add, pieces)
+    if max_rows is not None and rows > max_rows:
+        pieces = _thinned(pieces, math.ceil(rows / (max_rows - 1)))
+    return Run(bodies, settings, [joined(pieces)], tally)
+
+
+def _thinned(pieces: Iterable[Piece], stride: int) -> Iterator[Piece]:
+    """Every `stride`th row, and the last."""
+    count = 0
+    for piece in pieces:
+        yield piece.rows(slice(-count % stride, None, stride))
+        count += len(piece.t)
+        if len(piece.t):
+            last = piece.rows(slice(-1, None))
+    if count and (count - 1) % stride:
+        yield last._replace(status=piece.status, final=piece.final)

@@ -1,0 +1,144 @@
+"""Accelerations that depend on velocity."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsplit.arrays import dot, require, safe_sqrt
+from jaxsplit.models import Model
+
+
+class Force(Model):
+    """An acceleration, called as `force(t, x, v)`, for `velocity_dependent` or `extra=`.
+
+    x, v and the result have shape (d,) for one particle or (N, d) for many, and a coefficient is
+    one number or has shape (N,). Forces add with `+`, to each other and to functions of
+    `(t, x, v)`; a sum lists its parts in `.terms`. Each is a pytree with its parameters as leaves.
+
+    Examples:
+        >>> falling = js.forces.linear_drag(0.5) + (lambda t, x, v: jnp.array([0.0, -9.8]))
+        >>> print(falling(0.0, [0.0, 0.0], [2.0, 0.0]))
+        [-1.  -9.8]
+    """
+
+    def __call__(self, t: Any, x: Any, v: Any) -> Array:
+        return self._evaluate(t, x, v)
+
+
+def _for_each_particle(name: str, coefficient: Array, v: Array) -> Array:
+    if coefficient.ndim == 0:
+        return coefficient
+    if coefficient.shape != v.shape[:-1]:
+        raise ValueError(
+            f"{name} has shape {coefficient.shape} but v has shape {v.shape}: "
+            "give one number, or one for each particle"
+        )
+    return coefficient[..., None]
+
+
+def _linear_drag(t: Any, x: Array, v: Array, rate: Array) -> Array:
+    return -_for_each_particle("rate", rate, v) * v
+
+
+def linear_drag(rate: Any) -> Force:
+    """a = −rate v, where 1 / `rate` is the stopping time.
+
+    Examples:
+        >>> print(js.forces.linear_drag(0.5)(0.0, [0.0, 0.0], [2.0, 4.0]))
+        [-1. -2.]
+    """
+    return Force._of(_linear_drag, rate=rate)
+
+
+def _quadratic_drag(t: Any, x: Array, v: Array, k: Array) -> Array:
+    speed = safe_sqrt(dot(v, v)[..., None] if v.ndim else v * v)
+    return -_for_each_particle("k", k, v) * speed * v
+
+
+def quadratic_drag(k: Any) -> Force:
+    """a = −k |v| v. In a fluid, `k` is density × drag coefficient × area / (2 × mass).
+
+    Examples:
+        >>> print(js.forces.quadratic_drag(1.0)(0.0, [0.0, 0.0], [3.0, 4.0]))
+        [-15. -20.]
+    """
+    return Force._of(_quadratic_drag, k=k)
+
+
+def _field(name: str, field: Any, t: Any, x: Array, shape: tuple[int, ...], wanted: str) -> Array:
+    value = jnp.asarray(field(t, x) if callable(field) else field).astype(x.dtype)
+    if value.shape not in (shape, x.shape[:-1] + shape):
+        raise ValueError(
+            f"the {name} field has shape {value.shape} but x has shape {x.shape}: give {wanted}"
+        )
+    return value
+
+
+def _lorentz(
+    t: Any, x: Array, v: Array, charge_to_mass: Array, electric: Any, magnetic: Any
+) -> Array:
+    total = jnp.zeros_like(v)
+    if electric is not None:
+        total += _field("electric", electric, t, x, x.shape[-1:], "a vector like x")
+    if magnetic is not None and x.shape[-1:] == (3,):
+        total += jnp.cross(v, _field("magnetic", magnetic, t, x, (3,), "three components"))
+    elif magnetic is not None and x.shape[-1:] == (2,):
+        b_z = _field("magnetic", magnetic, t, x, (), "its z component alone for motion in a plane")
+        total += b_z[..., None] * jnp.stack([v[..., 1], -v[..., 0]], axis=-1)
+    elif magnetic is not None:
+        raise ValueError(f"a magnetic field needs x of shape (..., 3) or (..., 2), not {x.shape}")
+    return _for_each_particle("charge_to_mass", charge_to_mass, v) * total
+
+
+def lorentz(charge_to_mass: Any, *, electric: Any = None, magnetic: Any = None) -> Force:
+    """a = charge_to_mass (E + v × B), as in SI units, for speeds far below that of light.
+
+    Args:
+        charge_to_mass: The charge over the mass.
+        electric: E, as a vector or a function of `(t, x)`.
+        magnetic: B, as a vector or a function of `(t, x)`. In two dimensions, its z component.
+
+    Examples:
+        >>> print(js.forces.lorentz(1.0, magnetic=2.0)(0.0, [0.0, 0.0], [1.0, 0.0]))
+        [ 0. -2.]
+    """
+    if electric is None and magnetic is None:
+        raise ValueError("lorentz needs a field: give electric=, magnetic= or both")
+    return Force._of(_lorentz, charge_to_mass=charge_to_mass, electric=electric, magnetic=magnetic)
+
+
+def _post_newtonian_about_origin(t: Any, x: Array, v: Array, gm: Array, c: Array) -> Array:
+    r_squared = dot(x, x)[..., None]
+    # The central body itself, at r = 0, feels nothing.
+    centre = r_squared == 0
+    inverse = jnp.where(centre, 0, 1 / jnp.sqrt(jnp.where(centre, 1, r_squared)))
+    radial = 4 * gm * inverse - dot(v, v)[..., None]
+    return gm * inverse / (c * c) * (radial * x + 4 * dot(x, v)[..., None] * v) * inverse**2
+
+
+def _post_newtonian(t: Any, x: Array, v: Array, gm: Array, c: Array) -> Array:
+    if x.ndim > 1:
+        x, v = x - x[..., :1, :], v - v[..., :1, :]
+    return _post_newtonian_about_origin(t, x, v, gm, c)
+
+
+def post_newtonian(gm: Any, c: Any, *, about_origin: bool = False) -> Force:
+    """General relativity's first correction to the pull of a central body, to add to Newton's.
+
+    a = gm ((4 gm / r − v²) x + 4 (x·v) v) / (c² r³), in harmonic coordinates relative to that
+    body. It treats the other bodies as light, so the central one does not recoil.
+
+    Args:
+        gm: G times the central mass.
+        c: The speed of light; see `orbits.C`.
+        about_origin: For x of shape (N, d) the central body is row 0, as `extra=` needs. Set this
+            if every row orbits a mass fixed at the origin, as one particle of shape (d,) does.
+
+    Examples:
+        >>> print(js.forces.post_newtonian(1.0, 10.0)(0.0, [1.0, 0.0], [0.0, 1.0]).round(6))
+        [0.03 0.  ]
+    """
+    require(lambda c: c > 0, "the speed of light c must be positive", c)
+    formula = _post_newtonian_about_origin if about_origin else _post_newtonian
+    return Force._of(formula, gm=gm, c=c)

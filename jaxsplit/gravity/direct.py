@@ -1,0 +1,174 @@
+"""Newtonian gravity between point masses: accelerations, potential and close passes."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsplit.gravity.pairs import sum_over_sources
+from jaxsplit.tracing.roots import inverse_root
+from jaxsplit.trees import pytree, static
+
+_ONE_TABLE = 16  # up to this many bodies, one (d, N, N) table takes half the time of the pair sum
+_FARTHEST = 1e50  # a distance's sixth power must fit in float64
+
+
+class _Body(NamedTuple):
+    x: jax.Array
+    label: jax.Array
+    gm: jax.Array
+    softening2: Any = None
+    more: Any = None
+
+
+def _square(vector: jax.Array) -> jax.Array:
+    return _dot(vector, vector)
+
+
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    # Written out, the sum joins the loop over targets; a reduction would get a pass of its own.
+    return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
+
+
+def _separation(target: _Body, source: _Body, own: float = 1) -> tuple[jax.Array, ...]:
+    """The vector to the source, the softened r², and whether the two are different bodies."""
+    toward = source.x[:, None] - target.x
+    distinct = target.label != source.label
+    # A body's distance from itself is `own` under the root, so that derivatives stay right.
+    return toward, _square(toward) + jnp.where(distinct, source.softening2, own), distinct
+
+
+@jax.custom_jvp
+def _inverse_cube(r2: jax.Array) -> jax.Array:
+    """r⁻³. XLA would cube 1/r again for each component, but takes a root only once."""
+    return inverse_root(r2 * r2 * r2)
+
+
+@_inverse_cube.defjvp
+def _inverse_cube_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # JAX's own rule would pass through r⁻⁹, which underflows long before r⁻⁵.
+    value = _inverse_cube(*primals)
+    return value, tangents[0] * (-1.5 * value / primals[0])
+
+
+def _pull(target: _Body, source: _Body) -> jax.Array:
+    toward, r2, distinct = _separation(target, source)
+    inverse = inverse_root(r2)
+    # This order keeps float32 in range where r³ alone would not be.
+    return (jnp.where(distinct, source.gm, 0) * inverse * inverse * inverse) * toward
+
+
+def _pull_in_float64(target: _Body, source: _Body) -> jax.Array:
+    toward, r2, _ = _separation(target, source, own=np.inf)
+    return source.gm * _inverse_cube(r2) * toward
+
+
+def over_cube(gm: jax.Array, r2: jax.Array) -> jax.Array:
+    """gm / r³. For a few bodies a division is quickest, but r³ can overflow float32."""
+    if jnp.finfo(r2.dtype).bits == 64:
+        return gm / (r2 * jnp.sqrt(r2))
+    inverse = inverse_root(r2)
+    return gm * inverse * inverse * inverse
+
+
+@pytree
+class Gravity:
+    """The pull of the massive bodies on all bodies. Positions have shape (N, d).
+
+    Attributes:
+        gm: G times each of the N masses.
+        softening: The Plummer length.
+        massive: The indices of the bodies that pull.
+        axis_name: The `shard_map` axis that shares the work, if any.
+    """
+
+    gm: jax.Array
+    softening: Any
+    massive: range | tuple[int, ...] = static()
+    axis_name: str | None = static(default=None)
+
+    def accelerations(self, x: jax.Array) -> jax.Array:
+        """The acceleration of each body, (N, d). Analytic in x.
+
+        A body's pull on itself has a factor of exactly zero, and not only a zero vector. Otherwise
+        its derivatives would cancel only to rounding, which in metres outweighs the true ones.
+        """
+        if len(x) <= _ONE_TABLE:
+            return self._from_one_table(x.T).T
+
+        if x.dtype != jnp.float64:
+            return self._sum(_pull, x).T
+        return jnp.where(abs(x) < _FARTHEST, self._sum(_pull_in_float64, x).T, jnp.nan)
+
+    def potentials(self, x: jax.Array) -> jax.Array:
+        """The potential at each body from all the others, (N,)."""
+
+        def well(target: _Body, source: _Body) -> jax.Array:
+            _, r2, distinct = _separation(target, source)
+            return jnp.where(distinct, -source.gm * inverse_root(r2), 0)
+
+        return self._sum(well, x)
+
+    def inverse_power_sums(self, x: jax.Array) -> jax.Array:
+        """Σ r⁻² and Σ r⁻³ over all pairs that interact, each taken once. Analytic in x."""
+
+        def powers(target: _Body, source: _Body) -> jax.Array:
+            _, r2, distinct = _separation(target, source)
+            inverse = inverse_root(r2)
+            # Two massive bodies meet twice in the sum, a test particle and a massive body once.
+            weight = jnp.where(distinct & (source.gm > 0), 1 - (target.gm > 0) / 2, 0)
+            return weight.astype(x.dtype) * jnp.stack([inverse**2, inverse**3])
+
+        return self._sum(powers, x).sum(-1)
+
+    def passes_within(
+        self, distance: Any, before: tuple[Any, Any], after: tuple[Any, Any], h: Any
+    ) -> jax.Array:
+        """Whether two bodies come within `distance` in a step h from (x, v) `before` to `after`.
+
+        A step that does not resolve an encounter ends in nonsense, so the closest approach
+        comes from each pair's two-body orbit at the start of the step.
+        """
+        forward = jnp.where(h < 0, -1, 1).astype(before[0].dtype)
+        more = jnp.stack([forward * before[1].T, after[0].T, forward * after[1].T])
+
+        def hit(target: _Body, source: _Body) -> jax.Array:
+            r, softened, distinct = _separation(target, source)
+            inverse = inverse_root(softened)
+            u, r_end, u_end = source.more[..., None] - target.more
+            gm, r2, u2, closing = source.gm + target.gm, _square(r), _square(u), -_dot(r, u)
+            turned = (_dot(r_end, u_end) > 0) | (_dot(r, r_end) < 0) | (closing < u2 * abs(h))
+            in_reach = jnp.sqrt(r2) - distance <= jnp.sqrt(u2) * abs(h) + gm * (h * inverse) ** 2
+            # At the given distance, energy must leave room for the pair's angular momentum.
+            speed2 = u2 + 2 * gm * (inverse_root(distance**2 + source.softening2) - inverse)
+            sideways2 = _square(u + closing / r2 * r)
+            dips = speed2 * distance**2 >= sideways2 * r2
+            inside = jnp.minimum(r2, jnp.nan_to_num(_square(r_end), nan=jnp.inf)) < distance**2
+            passes = inside | ((closing >= 0) & turned & in_reach & dips)
+            return (passes & distinct & (source.gm > 0)).astype(r.dtype)
+
+        return jnp.any(self._sum(hit, before[0], more) > 0)
+
+    def _from_one_table(self, x: jax.Array) -> jax.Array:
+        own = np.eye(x.shape[1], dtype=bool)
+        pulls = np.isin(np.arange(len(own)), self.massive)[:, None] & ~own
+        gm = jnp.where(pulls, self.gm[:, None], 0)
+        toward = x[:, :, None] - x[:, None]
+        r2 = jnp.sum(toward * toward, 0) + (self._softening2(gm) + own)
+        return jnp.sum(toward * over_cube(gm, r2), axis=1)
+
+    def _softening2(self, gm: jax.Array) -> jax.Array:
+        # A source without mass may coincide with a target; its zero pull must not be 0 × ∞.
+        floor = float(jnp.finfo(gm.dtype).tiny) ** 0.25
+        return jnp.where(gm == 0, self.softening**2 + floor, self.softening**2)
+
+    def _sum(self, pair: Any, x: jax.Array, more: Any = None) -> jax.Array:
+        gm = jnp.asarray(self.gm)
+        bodies = _Body(x.T, jnp.arange(len(x), dtype="int32"), gm, self._softening2(gm), more)
+        massive = self.massive
+        which = slice(massive.start, massive.stop) if isinstance(massive, range) else massive
+        index = which if isinstance(which, slice) else np.array(which)
+        sources = jax.tree.map(lambda leaf: leaf[..., index], bodies)
+        return sum_over_sources(pair, bodies, sources, self.axis_name)

@@ -1,0 +1,94 @@
+"""Sums over all pairs of bodies, in memory that grows as N, for the values and the gradients."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsplit.tracing.tiles import tiled, untiled
+from jaxsplit.trees import PyTree
+
+Pair = Callable[[PyTree, PyTree], jax.Array]
+
+_DENSE_PAIRS = 1024  # up to here, all pairs at once beat any loop
+_CPU_TILE = 512  # targets whose sums stay in the first-level cache
+_CPU_BLOCK = 4  # sources taken in one pass over a tile
+_ACCELERATOR_BLOCK = 256  # sources taken in one kernel, over all targets at once
+
+
+def sum_over_sources(
+    pair: Pair, targets: PyTree, sources: PyTree, axis_name: str | None = None
+) -> jax.Array:
+    """For each target, the sum of `pair(targets, source)` over the sources.
+
+    Bodies run along the last axis of every leaf. `pair` gets a run of targets and one source, with
+    that axis removed, and returns an array with the targets along its last axis.
+    Inside a `shard_map`, `axis_name` gives each device a share of the targets.
+    """
+    if axis_name is not None:
+        count, share = _count(targets), lax.axis_index(axis_name)
+        parts = tiled(targets, -(-count // lax.axis_size(axis_name)), lax.axis_size(axis_name))
+        mine = sum_over_sources(pair, jax.tree.map(lambda leaf: leaf[share], parts), sources)
+        return untiled(lax.all_gather(mine, axis_name), count)
+    if _count(targets) * _count(sources) <= _DENSE_PAIRS:
+        return _dense(pair, targets, sources)
+    return lax.platform_dependent(
+        targets,
+        sources,
+        cpu=functools.partial(_tile_by_tile, pair),
+        default=functools.partial(_block_by_block, _dense, _ACCELERATOR_BLOCK, pair),
+    )
+
+
+def _count(bodies: PyTree) -> int:
+    return jax.tree.leaves(bodies)[0].shape[-1]
+
+
+def _dense(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
+    return jax.vmap(pair, (None, -1))(targets, sources).sum(0)
+
+
+def _unrolled(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
+    terms = [
+        pair(targets, jax.tree.map(lambda leaf, j=j: leaf[..., j], sources))
+        for j in range(_count(sources))
+    ]
+    return functools.reduce(jnp.add, terms)
+
+
+def _block_by_block(
+    sum_block: Callable[..., jax.Array], size: int, pair: Pair, targets: PyTree, sources: PyTree
+) -> jax.Array:
+    # The backward pass computes each block again, where it would otherwise keep all N² terms.
+    block = jax.checkpoint(functools.partial(sum_block, pair), prevent_cse=False)
+    count = _count(sources)
+    head = count % size or size
+    total = block(targets, jax.tree.map(lambda leaf: leaf[..., :head], sources))
+    if head == count:
+        return total
+    rest = tiled(jax.tree.map(lambda leaf: leaf[..., head:], sources), size, (count - 1) // size)
+
+    # Each block is fetched a turn ahead. Sliced inside the sum, jax 0.10.1 would not vectorise it.
+    def add_block(carry: Any, following: PyTree) -> tuple[Any, None]:
+        total, part = carry
+        return (total + block(targets, part), following), None
+
+    first = jax.tree.map(lambda leaf: leaf[0], rest)
+    later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), rest)
+    return lax.scan(add_block, (total, first), later)[0][0]
+
+
+def _tile_by_tile(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
+    count = _count(targets)
+    number = math.ceil(count / _CPU_TILE)
+    size = 8 * math.ceil(count / number / 8)
+
+    def one_tile(tile: PyTree) -> Any:
+        return _block_by_block(_unrolled, _CPU_BLOCK, pair, tile, sources)
+
+    sums = lax.map(jax.checkpoint(one_tile, prevent_cse=False), tiled(targets, size, number))
+    return untiled(sums, count)

@@ -1,0 +1,23 @@
+"""Tables and JPL Horizons files in, runs that survive a crash, and results out."""
+
+from jaxsplit.files.horizons import Ephemeris, read_horizons
+from jaxsplit.files.quantities import Units
+from jaxsplit.files.records import Run, Settings
+from jaxsplit.files.storage import load, save
+from jaxsplit.files.tables import Table, read_bodies
+from jaxsplit.simulation.epochs import read_inputs
+from jaxsplit.simulation.running import run
+
+__all__ = [
+    "Ephemeris",
+    "Run",
+    "Settings",
+    "Table",
+    "Units",
+    "load",
+    "read_bodies",
+    "read_horizons",
+    "read_inputs",
+    "run",
+    "save",
+]

@@ -1,0 +1,19 @@
+"""Two-body motion, orbital elements, units and the solar system."""
+
+from jaxsplit.orbits.bodies import Bodies
+from jaxsplit.orbits.elements import Elements, from_elements, from_planets, to_elements
+from jaxsplit.orbits.planets import solar_system
+from jaxsplit.orbits.two_body import kepler
+from jaxsplit.orbits.units import C, G
+
+__all__ = [
+    "Bodies",
+    "C",
+    "Elements",
+    "G",
+    "from_elements",
+    "from_planets",
+    "kepler",
+    "solar_system",
+    "to_elements",
+]

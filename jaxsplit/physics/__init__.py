@@ -1,1 +1,0 @@
-"""Plain functions of positions and velocities, with no stepping in them."""

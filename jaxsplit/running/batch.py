@@ -1,0 +1,148 @@
+"""The entry point for many orbits at once, shared among all devices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsplit.running import devices
+from jaxsplit.running.arguments import check_single, prepare, warn_of_failures
+from jaxsplit.running.faults import raise_for_batch, raise_for_run
+from jaxsplit.running.progress import bar_number
+from jaxsplit.running.run import Job, Settings, run
+from jaxsplit.state import Solution, State, Status, is_concrete
+from jaxsplit.systems.system import System
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.trees import PyTree
+
+Axes = tuple[int | None, ...]
+_SPLIT, _WHOLE = PartitionSpec(devices.AXIS), PartitionSpec()
+
+
+def integrate_batch(
+    system: System, states: State, ts: Any, *, in_axes: Any = (None, 0, None), **options: Any
+) -> Solution:
+    """`integrate` for a batch of starts, of parameters or of times, on every device that JAX has.
+
+    It equals `vmap` of `integrate`. An orbit that fails does not affect the others.
+
+    Args:
+        system: The equation of motion.
+        states: One `State` whose x and v have a batch axis.
+        ts: The times, as for `integrate`.
+        in_axes: The batch axis of `system`, `states` and `ts`, or `None` for one that is shared,
+            as in `jax.vmap`. Single numbers, such as a scalar `t`, are always shared.
+        **options: Those of `integrate`. `dt` or `steps` may hold one value for each orbit.
+
+    Returns:
+        A `Solution` with the batch as its first axis, then the axis over `ts`.
+
+    Examples:
+        >>> springs = js.newtonian(lambda t, x, k: -k * x, jnp.array([1.0, 4.0, 9.0]))
+        >>> ends = js.integrate_batch(
+        ...     springs, js.State(1.0, 0.0), jnp.pi, dt=0.1, in_axes=(0, None, None)
+        ... )
+        >>> ends.x.round(6).tolist()
+        [-1.0, 1.0, -1.0]
+    """
+    progress = options.pop("progress", False)
+    settings, job = prepare(system, states, ts, **options)
+    with bar_number(progress) as bar:
+        job = devices.freed(job)._replace(bar=bar)
+        axes, count = batch_axes(job, in_axes)
+        mesh = devices.mesh_for(job) if count > 1 else None
+        solution, last_good = _run(settings._replace(orbits=count), mesh, axes, job)
+        status = np.asarray(solution.status) if is_concrete(solution.ok) else None
+    if status is None:
+        raise_for_batch(*job[1:5])
+    elif status.any():
+        _raise_for_first_invalid(job, axes, status)
+        warn_of_failures(status, last_good)
+    return solution
+
+
+def batch_axes(job: Job, in_axes: Any) -> tuple[Axes, int]:
+    """The batch axis of each leaf of the job, and the size of the batch."""
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
+        raise ValueError("in_axes must have three entries: for the system, the states and ts")
+    wanted = Job(*in_axes, dt=0, steps=0, save=None, bar=None)  # type: ignore[misc, arg-type]
+    prefixes, structure = jax.tree.flatten(wanted, is_leaf=lambda node: node is None)
+    axes: list[int | None] = []
+    sizes: dict[int, str] = {}
+    paths = (jax.tree_util.keystr(path)[1:] for path, _ in jax.tree.leaves_with_path(job))
+    for axis, part in zip(prefixes, structure.flatten_up_to(job), strict=True):
+        for leaf in jax.tree.leaves(part):
+            path, shape = next(paths), jnp.shape(leaf)
+            if axis is None or not shape:
+                axes.append(None)
+                continue
+            if not -len(shape) <= axis < len(shape):
+                raise ValueError(f"in_axes names axis {axis} of {path}, whose shape is {shape}")
+            axes.append(int(axis) % len(shape))
+            sizes.setdefault(shape[axis], path)
+    if len(sizes) != 1:
+        found = ", ".join(f"{size} in {path}" for size, path in sizes.items()) or "none"
+        raise ValueError(
+            f"the batch must have one size, but the sizes found are: {found}. Give each batched "
+            "array the same length along its axis, and None in in_axes for what is shared"
+        )
+    return tuple(axes), next(iter(sizes))
+
+
+def _raise_for_first_invalid(job: Job, axes: Axes, status: np.ndarray) -> None:
+    for i in np.flatnonzero(status == Status.INVALID_INPUT)[:1]:
+        leaves, structure = jax.tree.flatten(job)
+        pairs = zip(leaves, axes, strict=True)
+        one = structure.unflatten(a if axis is None else a.take(i, axis) for a, axis in pairs)
+        try:
+            raise_for_run(*one[:5])
+        except ValueError as error:
+            raise ValueError(f"orbit {i}: {error}") from None
+
+
+def _run_batch(settings: Settings, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
+    leaves, structure = jax.tree.flatten(job)
+    pairs = list(zip(leaves, axes, strict=True))
+    batched = [jnp.moveaxis(a, axis, 0) for a, axis in pairs if axis is not None]
+    shared = [a for a, axis in pairs if axis is None]
+
+    def one(batched: list[Any], shared: list[Any]) -> PyTree:
+        own, common = iter(batched), iter(shared)
+        job = structure.unflatten(next(common if axis is None else own) for axis in axes)
+        check_single(job)
+        return run(settings, job)
+
+    many = jax.vmap(one, (0, None))
+    order = _order_of_work(job, axes, settings.orbits, 1 if mesh is None else mesh.size)
+    if mesh is not None:
+        specs = {"in_specs": (_SPLIT, _WHOLE), "out_specs": _SPLIT}
+        many = jax.shard_map(many, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+    if order is None:
+        results = many(batched, shared)
+    else:
+        place = jnp.zeros(settings.orbits, "int32").at[order].set(np.arange(len(order), dtype="i4"))
+        results = jax.tree.map(lambda a: a[place], many([a[order] for a in batched], shared))
+    if mesh is not None and jax.process_count() > 1:
+        # Each process gets the whole result, so that a script reads it as it would on one.
+        return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _WHOLE))
+    return results
+
+
+def _order_of_work(job: Job, axes: Axes, count: int, hands: int) -> Any:
+    """The orbits in the order in which to share them among devices; `None` for as they are."""
+    length = job.dt if job.steps is None else job.steps
+    own_times = jax.tree.structure(job).unflatten(axes).ts is not None
+    order: Any = np.arange(count, dtype="int32")
+    if length.ndim == 1 and not job.system.keeps_time:
+        # A tile runs for as long as its longest orbit, so orbits with like steps go together.
+        order = jax.lax.sort_key_val(jax.lax.stop_gradient(length), order)[1]
+    elif count % hands == 0 and (hands == 1 or not (own_times or job.system.keeps_time)):
+        return None
+    # Dealt out like cards, a batch that is sorted by cost still loads the devices evenly.
+    dealt = np.arange(-(-count // hands) * hands).reshape(-1, hands).T.ravel()
+    return order[np.minimum(dealt, count - 1)]
+
+
+_run = compiled(_run_batch, static_argnums=(0, 1, 2))

@@ -1,0 +1,64 @@
+"""One step as a plain function, for a user's own loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsplit.methods.method import Method
+from jaxsplit.running.arguments import check_state
+from jaxsplit.state import State, lists_as_arrays
+from jaxsplit.stepping.resume import Cursor
+from jaxsplit.stepping.stepper import Stepper, Tick, method_for
+from jaxsplit.systems.system import System, in_working_precision
+
+
+def propagator(system: System, method: Method | str | None = None) -> Callable[[State, Any], State]:
+    """The paper's R(δ): a pure function `step(state, dt) -> state`, for your own `lax.scan`.
+
+    `dt` may be negative. Begin the loop from `system.start(state)`, which makes arrays of the state
+    and fills its `aux`. The step makes no check for NaN or collisions, and it keeps no force from
+    one call to the next, so a method that starts on a kick costs one force call more than in
+    `integrate`.
+
+    Args:
+        system: The equation of motion.
+        method: A name from `METHODS` or a `Method`; by default, the system's own choice.
+
+    Examples:
+        >>> spring = js.newtonian(lambda t, x: -x)
+        >>> step = js.propagator(spring, "r2")
+        >>> float(step(spring.start(js.State(1.0, 0.0)), 0.5).v)
+        -0.5
+    """
+    chosen = method_for(system, method)
+
+    def step(state: State, dt: Any) -> State:
+        check_state(state)
+        return _step(chosen, system, state, lists_as_arrays(dt))
+
+    return step
+
+
+def _unjitted_step(method: Method, system: System, state: State, dt: Any) -> State:
+    system, state = in_working_precision(system, state)
+    system.check(state)
+    if jnp.ndim(dt) or state.t.ndim:
+        raise ValueError("dt and the state's t must be single numbers: use jax.vmap for a batch")
+    phase = system.enter(state)
+    if system.carries_w:
+        if state.aux is None or isinstance(state.aux, Cursor):
+            raise ValueError(
+                f"{system.name} carries more than x and v from step to step: "
+                "begin the loop from system.start(state)"
+            )
+        phase = phase.replace(w=state.aux)
+    h = jnp.asarray(dt, state.t.dtype)
+    phase = Stepper.of(system, method, state.t, phase).step(Tick(state.t, jnp.int32(0), h), phase)
+    if system.keeps_time:
+        h, phase = system.elapsed(phase), system.with_elapsed(phase, jnp.zeros_like(h))
+    return State(*system.leave(phase), state.t + h, phase.w if system.carries_w else state.aux)
+
+
+_step = jax.jit(_unjitted_step, static_argnums=0)

@@ -1,0 +1,1 @@
+"""All that knows JAX's insides: users' functions, passes over jaxprs, and the loop primitive."""
