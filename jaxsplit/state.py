@@ -62,8 +62,9 @@ def _record(cls: type[_T]) -> type[_T]:
     names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     keys = [jax.tree_util.GetAttrKey(name) for name in names]
 
+    # A record that an earlier release pickled lacks the newer fields.
     def flatten(record: _T) -> tuple[list[Any], None]:
-        return [record.__dict__[name] for name in names], None
+        return [record.__dict__.get(name) for name in names], None
 
     def flatten_with_keys(record: _T) -> tuple[list[Any], None]:
         return list(zip(keys, flatten(record)[0], strict=True)), None
