@@ -1,4 +1,4 @@
-"""Direct-sum gravity, with all bodies moved together so that momentum is conserved."""
+"""Gravity between N bodies, with all bodies moved together so that momentum is conserved."""
 
 import dataclasses
 import numbers
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.gravity.direct import Gravity
+from jaxsplit.gravity.tree import TreeGravity, checked_tolerance
 from jaxsplit.state import State, Status, is_concrete
 from jaxsplit.systems.extra import extra_function, twin_kick
 from jaxsplit.systems.system import Fault, Phase, Span, System, as_floats, raise_known
@@ -31,6 +32,7 @@ class NBody(System):
     min_distance: Any
     massive: range | tuple[int, ...] = static()
     axis_name: str | None = static(default=None)
+    tree_tol: float | None = static(default=None)
 
     @classmethod
     def checked(
@@ -41,6 +43,7 @@ class NBody(System):
         extra: Callable[..., Any] | None,
         min_distance: Any,
         n_massive: int | None,
+        tree_tol: float | None = None,
     ) -> Any:
         """The system for a user's arguments, which are refused if they are known to be invalid."""
         masses = as_floats(masses)
@@ -53,6 +56,7 @@ class NBody(System):
             extra_function(extra),
             None if min_distance is None else as_floats(min_distance),
             _massive_bodies(masses, n_massive),
+            tree_tol=None if tree_tol is None else checked_tolerance(tree_tol),
         )
         raise_known(NBody.faults(system))
         return system
@@ -71,16 +75,18 @@ class NBody(System):
 
     @property
     def gravity(self) -> Gravity:
-        """The pair sums of this system."""
-        return Gravity(self.G * self.masses, self.softening, self.massive, self.axis_name)
+        """The sums over this system's bodies."""
+        sources = self.G * self.masses, self.softening, self.massive, self.axis_name
+        return Gravity(*sources) if self.tree_tol is None else TreeGravity(*sources, self.tree_tol)
 
     def check(self, state: State) -> None:
         super().check(state)
-        if jnp.ndim(self.masses) != 1 or jnp.ndim(self.G) or jnp.ndim(self.softening):
+        softening_fits = jnp.shape(self.softening) in ((), jnp.shape(self.masses))
+        if jnp.ndim(self.masses) != 1 or jnp.ndim(self.G) or not softening_fits:
             raise ValueError(
                 f"masses has shape {jnp.shape(self.masses)}, G {jnp.shape(self.G)} and softening "
-                f"{jnp.shape(self.softening)}: one run takes (N,), () and (); for a batch of "
-                "systems use integrate_batch with in_axes=(0, 0, None)"
+                f"{jnp.shape(self.softening)}: one run takes (N,), () and () or (N,); for a "
+                "batch of systems use integrate_batch with in_axes=(0, 0, None)"
             )
         if getattr(state.x, "ndim", None) != 2 or len(state.x) != len(self.masses):
             raise ValueError(
@@ -168,20 +174,24 @@ def nbody(
     extra: Callable[..., Any] | None = None,
     min_distance: Any = None,
     n_massive: int | None = None,
+    tree_tol: float | None = None,
 ) -> System:
-    """Gravity between N bodies, summed directly. x and v have shape (N, d), for any d.
+    """Gravity between N bodies, summed directly or by a tree. x and v have shape (N, d).
 
-    A force call costs (massive bodies) × (all bodies), and memory grows as N.
+    A direct force call costs (massive bodies) × (all bodies), and works for any d. With `tree_tol`
+    the cost grows as N. Either way, memory grows as N.
 
     Args:
         masses: The N masses. A body of mass 0 is a test particle.
         G: The gravitational constant in your units; `orbits.G` has the usual ones.
         softening: The Plummer length: the potential of a pair is −G m m′ / √(r² + softening²).
+            With one length for each body, a pair takes the mean of their squares.
         extra: A further acceleration `extra(t, x, v)` of shape (N, d), called three times a stage.
         min_distance: End the run as a collision when a body passes this close to a massive one,
             between steps too.
         n_massive: Only this many bodies, the first ones, have mass. It keeps test particles
             cheap when `masses` is traced, as in a fit, where zeros cannot be seen.
+        tree_tol: Sum by the fast multipole method, with this rms relative error in the forces.
 
     Examples:
         >>> binary = js.nbody([0.5, 0.5])
@@ -189,4 +199,4 @@ def nbody(
         >>> print(f"{js.integrate(binary, start, jnp.pi, dt=0.1).x[0, 0]:.6f}")
         -0.500000
     """
-    return NBody.checked(masses, G, softening, extra, min_distance, n_massive)
+    return NBody.checked(masses, G, softening, extra, min_distance, n_massive, tree_tol)
