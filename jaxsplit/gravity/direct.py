@@ -19,8 +19,13 @@ class _Body(NamedTuple):
     x: jax.Array
     label: jax.Array
     gm: jax.Array
-    softening2: Any = None
+    softening2: Any  # what the body adds to a pair's softening² when it is the source
+    as_target: Any  # and when it is the target; None if all bodies share one softening
     more: Any = None
+
+
+def _softening2(target: _Body, source: _Body) -> jax.Array:
+    return source.softening2 if target.as_target is None else source.softening2 + target.as_target
 
 
 def _square(vector: jax.Array) -> jax.Array:
@@ -37,7 +42,8 @@ def _separation(target: _Body, source: _Body, own: float = 1) -> tuple[jax.Array
     toward = source.x[:, None] - target.x
     distinct = target.label != source.label
     # A body's distance from itself is `own` under the root, so that derivatives stay right.
-    return toward, _square(toward) + jnp.where(distinct, source.softening2, own), distinct
+    softening2 = jnp.where(distinct, _softening2(target, source), own)
+    return toward, _square(toward) + softening2, distinct
 
 
 @jax.custom_jvp
@@ -65,6 +71,12 @@ def _pull_in_float64(target: _Body, source: _Body) -> jax.Array:
     return source.gm * _inverse_cube(r2) * toward
 
 
+def _with_floor(softening2: Any, gm: jax.Array) -> jax.Array:
+    # A source without mass may coincide with a target; its zero pull must not be 0 × ∞.
+    floor = float(jnp.finfo(gm.dtype).tiny) ** 0.25
+    return jnp.where(gm == 0, softening2 + floor, softening2)
+
+
 def over_cube(gm: jax.Array, r2: jax.Array) -> jax.Array:
     """gm / r³. For a few bodies a division is quickest, but r³ can overflow float32."""
     if jnp.finfo(r2.dtype).bits == 64:
@@ -79,7 +91,8 @@ class Gravity:
 
     Attributes:
         gm: G times each of the N masses.
-        softening: The Plummer length.
+        softening: The Plummer length, or one for each body. A pair's softening² is then the
+            mean of the two squares.
         massive: The indices of the bodies that pull.
         axis_name: The `shard_map` axis that shares the work, if any.
     """
@@ -142,7 +155,8 @@ class Gravity:
             turned = (_dot(r_end, u_end) > 0) | (_dot(r, r_end) < 0) | (closing < u2 * abs(h))
             in_reach = jnp.sqrt(r2) - distance <= jnp.sqrt(u2) * abs(h) + gm * (h * inverse) ** 2
             # At the given distance, energy must leave room for the pair's angular momentum.
-            speed2 = u2 + 2 * gm * (inverse_root(distance**2 + source.softening2) - inverse)
+            depth = inverse_root(distance**2 + _softening2(target, source)) - inverse
+            speed2 = u2 + 2 * gm * depth
             sideways2 = _square(u + closing / r2 * r)
             dips = speed2 * distance**2 >= sideways2 * r2
             inside = jnp.minimum(r2, jnp.nan_to_num(_square(r_end), nan=jnp.inf)) < distance**2
@@ -155,18 +169,18 @@ class Gravity:
         own = np.eye(x.shape[1], dtype=bool)
         pulls = np.isin(np.arange(len(own)), self.massive)[:, None] & ~own
         gm = jnp.where(pulls, self.gm[:, None], 0)
-        toward = x[:, :, None] - x[:, None]
-        r2 = jnp.sum(toward * toward, 0) + (self._softening2(gm) + own)
+        toward, softening2 = x[:, :, None] - x[:, None], jnp.square(self.softening)
+        if softening2.ndim:
+            softening2 = (softening2[:, None] + softening2) / 2
+        r2 = jnp.sum(toward * toward, 0) + (_with_floor(softening2, gm) + own)
         return jnp.sum(toward * over_cube(gm, r2), axis=1)
-
-    def _softening2(self, gm: jax.Array) -> jax.Array:
-        # A source without mass may coincide with a target; its zero pull must not be 0 × ∞.
-        floor = float(jnp.finfo(gm.dtype).tiny) ** 0.25
-        return jnp.where(gm == 0, self.softening**2 + floor, self.softening**2)
 
     def _sum(self, pair: Any, x: jax.Array, more: Any = None) -> jax.Array:
         gm = jnp.asarray(self.gm)
-        bodies = _Body(x.T, jnp.arange(len(x), dtype="int32"), gm, self._softening2(gm), more)
+        square = jnp.square(self.softening)
+        as_source, as_target = (square / 2, square / 2) if square.ndim else (square, None)
+        labels = jnp.arange(len(x), dtype="int32")
+        bodies = _Body(x.T, labels, gm, _with_floor(as_source, gm), as_target, more)
         massive = self.massive
         which = slice(massive.start, massive.stop) if isinstance(massive, range) else massive
         index = which if isinstance(which, slice) else np.array(which)
