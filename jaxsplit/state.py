@@ -2,16 +2,17 @@
 
 import dataclasses
 import enum
-import numbers
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.arrays import as_arrays, is_concrete
+from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.trees import PyTree
 
 _T = TypeVar("_T")
+lists_as_arrays = as_arrays
 
 
 class Status(enum.IntEnum):
@@ -27,34 +28,6 @@ class Status(enum.IntEnum):
     COLLISION = 2
     INVALID_INPUT = 3
     TOO_MANY_CROSSINGS = 4
-
-
-def _holds_only_numbers(value: Any) -> bool:
-    return isinstance(value, list) and all(
-        isinstance(item, numbers.Number)
-        or getattr(item, "shape", None) == ()
-        or _holds_only_numbers(item)
-        for item in value
-    )
-
-
-def _list_as_array(value: Any) -> Any:
-    if not _holds_only_numbers(value):
-        return value
-    try:
-        # NumPy keeps every digit, whatever precision JAX is set to at this moment.
-        return np.asarray(value)
-    except jax.errors.TracerArrayConversionError:
-        return jnp.asarray(value)
-    except ValueError:
-        raise ValueError(
-            "the rows of a nested list differ in length: give each row as many numbers as the rest"
-        ) from None
-
-
-def lists_as_arrays(tree: PyTree) -> PyTree:
-    """Turn each list of numbers in `tree`, nested or not, into one array."""
-    return jax.tree.map(_list_as_array, tree, is_leaf=_holds_only_numbers)
 
 
 def _record(cls: type[_T]) -> type[_T]:
@@ -101,8 +74,9 @@ class State:
     aux: PyTree = None
 
     def __post_init__(self) -> None:
-        for name in ("x", "v", "t"):
-            self.__dict__[name] = lists_as_arrays(self.__dict__[name])
+        x, v, t = (as_arrays(self.__dict__[name], name) for name in ("x", "v", "t"))
+        (t,) = times_in_units_of({"x": x, "v": v}, t=t)
+        self.__dict__.update(x=x, v=v, t=t)
 
     def replace(self, **changes: Any) -> "State":
         """A copy with the given fields changed, as in `state.replace(v=-state.v)`."""
@@ -165,10 +139,3 @@ class Solution:
         if isinstance(i, int | np.integer) and not -(count or 1) <= i < (count or 1):
             raise IndexError(f"row {i} is out of range: this solution has {count or 1} row(s)")
         return jax.tree.map(lambda leaf: leaf[i], rows)
-
-
-def is_concrete(value: Any) -> bool:
-    """Whether `value` holds numbers that can be read now, rather than a tracer or a placeholder."""
-    return isinstance(value, numbers.Number | np.ndarray | np.generic) or (
-        isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    )

@@ -6,8 +6,9 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "jaxsplit"
 ROWS = [
     ["trees"],
-    ["warn", "state"],
+    ["warn", "astropy_units"],
     ["arrays"],
+    ["state"],
     ["tracing"],
     ["methods", "models"],
     ["gravity"],

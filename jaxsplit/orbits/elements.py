@@ -104,7 +104,7 @@ def from_elements(
         [0.4 0.  0. ] [0. 2. 0.]
     """
     require_attraction(gm)
-    gm, *elements = as_floats(gm, a, e, inc, node, peri, mean_anomaly)
+    gm, *elements = as_floats(gm=gm, **Elements(a, e, inc, node, peri, mean_anomaly)._asdict())
     _require_conic(*elements[:2])
     return _from_elements(gm, Elements(*elements))
 
@@ -211,7 +211,7 @@ def to_elements(gm: Any, x: Any, v: Any) -> Elements:
         1.0 0.6
     """
     require_attraction(gm)
-    gm, x, v = as_floats(gm, x, v)
+    gm, x, v = as_floats(gm=gm, x=x, v=v)
     if x.shape[-1:] not in ((2,), (3,)) or x.shape[-1:] != v.shape[-1:]:
         raise ValueError(
             f"x and v must both have shape (..., 3) or (..., 2), not {x.shape} and {v.shape}"
@@ -275,7 +275,8 @@ def from_planets(
     """
     if coordinates not in ("jacobi", "heliocentric"):
         raise ValueError(f"coordinates must be 'jacobi' or 'heliocentric', not {coordinates!r}")
-    masses, G, *values = as_floats(masses, G, a, e, inc, node, peri, mean_anomaly)
+    elements = Elements(a, e, inc, node, peri, mean_anomaly)
+    masses, G, *values = as_floats(masses=masses, G=G, **elements._asdict())
     if masses.ndim == 0 or masses.shape[-1] < 2:
         raise ValueError("masses must list the star and then at least one planet")
     planets = masses.shape[-1] - 1

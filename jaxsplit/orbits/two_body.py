@@ -204,7 +204,7 @@ def kepler(gm: Any, x: Any, v: Any, dt: Any) -> tuple[Array, Array]:
         [0.5   0.866]
     """
     require_attraction(gm)
-    gm, x, v, dt = as_floats(gm, x, v, dt)
+    gm, x, v, dt = as_floats(gm=gm, x=x, v=v, dt=dt)
     if x.ndim == 0 or x.shape[-1:] != v.shape[-1:]:
         raise ValueError(f"x and v must both have shape (..., d), not {x.shape} and {v.shape}")
     require_off_centre(x)

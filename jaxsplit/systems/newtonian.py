@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsplit.state import lists_as_arrays
-from jaxsplit.systems.system import Fault, Phase, Span, System, as_floats, raise_known
+from jaxsplit.arrays import as_arrays, as_float_array
+from jaxsplit.systems.system import Fault, Phase, Span, System, raise_known
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, scaled, shapes
 
@@ -129,6 +129,7 @@ def conservative(potential: Callable[..., Any], *args: Any, mass: PyTree = 1.0) 
         -0.500000000
     """
     function = Function.of("potential(t, x, *args)", potential, *args)
-    system = Conservative(differentiated(function), jax.tree.map(as_floats, lists_as_arrays(mass)))
+    mass = jax.tree.map(lambda leaf: as_float_array(leaf, "mass"), as_arrays(mass, "mass"))
+    system = Conservative(differentiated(function), mass)
     raise_known(system.faults())
     return system
