@@ -20,7 +20,7 @@ from jaxsplit.files.quantities import (
     Units,
     unit_system as named_units,
 )
-from jaxsplit.files.tables import Table, coinciding, parse_table
+from jaxsplit.files.tables import Table, coinciding, parse_table, read_bodies as read_bodies
 from jaxsplit.files.text import FilePath, quoted, read_lines
 from jaxsplit.orbits import units as si
 from jaxsplit.orbits.bodies import Bodies

@@ -37,6 +37,8 @@ class Table:
         state: Positions and velocities of shape (N, 3).
         units: The `Units` of all these, or `None` where they have no physical scale.
         epoch: The Julian day (TDB) of t = 0 for bodies in the ICRF, or else `None`.
+        radii: Shape (N,), or `None` if the input gives none.
+        notes: What was passed over or assumed in reading, a sentence each.
 
     Examples:
         >>> table = js.io.read_inputs("solar-system")
@@ -50,6 +52,8 @@ class Table:
     state: State
     units: Units | None = None
     epoch: float | None = None
+    radii: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
 
 def read_bodies(path: FilePath, units: str | None = None) -> Table:
