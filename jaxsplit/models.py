@@ -1,41 +1,87 @@
 """What potentials and forces have in common: a formula, named parameters, and addition."""
 
-from collections.abc import Callable
-from typing import Any, Self
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.state import lists_as_arrays
+from jaxsplit.arrays import as_array, as_float_array, as_floats, require
+from jaxsplit.astropy_units import require_one_system, unit_of
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+_LIMITS: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "positive": (lambda value: value > 0, "must be positive"),
+    "not_negative": (lambda value: value >= 0, "must be 0 or more"),
+    "not_zero": (lambda value: abs(value) > 0, "must not be 0: give infinity for no effect"),
+    "below_two": (lambda value: (value >= 0) & (value < 2), "must be from 0 to below 2"),
+}
 
 
+def parameters(**kinds: str) -> Callable[[_F], _F]:
+    """Say what a formula's parameters are, as in `@parameters(positive="a q")`.
+
+    A kind is one of the limits above, or `functions` for those that the formula calls by itself.
+    Any other parameter that is a function is called with the time.
+    """
+
+    def mark(formula: _F) -> _F:
+        kind_of = {name: kind for kind, names in kinds.items() for name in names.split()}
+        formula.__dict__["kind_of"] = kind_of
+        return formula
+
+    return mark
+
+
+def _kind(formula: Callable[..., Any], name: str) -> str | None:
+    return formula.__dict__.get("kind_of", {}).get(name)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """A parameter that is part of a model's structure, not one of its numbers."""
+
+    value: Any
+
+    def __str__(self) -> str:
+        return repr(self.value)
+
+
+@parameters(functions="terms")
 def _total(*coordinates: Any, terms: tuple[Callable[..., Any], ...]) -> Any:
     first, *rest = (term(*coordinates) for term in terms)
     return sum(rest, first)
 
 
-def as_parameter(value: Any) -> Any:
+def _as_parameter(value: Any, name: str) -> Any:
     """`value` as a pytree whose leaves are floats, so that it can be traced and differentiated."""
     if callable(value):
         is_leaf = jax.tree_util.all_leaves([value])
         return jax.tree_util.Partial(value) if is_leaf else value
-    value = lists_as_arrays(list(value) if isinstance(value, tuple) else value)
-    if isinstance(value, int):
-        return float(value)
-    if value is None or isinstance(value, float):
+    if value is None or isinstance(value, Option):
         return value
-    if not isinstance(value, np.ndarray | np.generic | jax.Array) or value.dtype.kind not in "iuf":
-        raise TypeError(f"a parameter must be a real number or an array of them, not {value!r}")
-    return value if value.dtype.kind == "f" else value.astype(float)
+    if isinstance(value, int | float):
+        return float(value)
+    if name == "gm" and getattr(unit_of(value, name), "physical_type", None) == "mass":
+        raise ValueError(
+            f"gm is in {value.unit}, but it is G times the mass: give "
+            "io.from_astropy(astropy.constants.G * mass, units)"
+        )
+    return as_float_array(value, name)
 
 
 class Model:
     """A formula with its parameters, which are pytree leaves and can be read as attributes."""
 
+    _formula: Callable[..., Any]
+    _parameters: dict[str, Any]
+
     def __init__(self, formula: Callable[..., Any], /, **parameters: Any) -> None:
-        self._formula = formula
-        self._parameters = parameters
+        self.__dict__.update(_formula=formula, _parameters=parameters)
 
     def __init_subclass__(cls) -> None:
         def flatten(model: Model) -> tuple[list[Any], Any]:
@@ -50,24 +96,60 @@ class Model:
 
     @classmethod
     def _of(cls, formula: Callable[..., Any], /, **parameters: Any) -> Self:
-        return cls(formula, **{name: as_parameter(value) for name, value in parameters.items()})
+        parameters = {name: _as_parameter(value, name) for name, value in parameters.items()}
+        require_one_system(parameters)
+        for name, value in parameters.items():
+            if (kind := _kind(formula, name)) in _LIMITS and not (value is None or callable(value)):
+                require(_LIMITS[kind][0], f"{name} {_LIMITS[kind][1]}", value)
+        return cls(formula, **parameters)
 
-    def _evaluate(self, t: Any, *vectors: Any) -> jax.Array:
-        arrays = [jnp.asarray(vector) for vector in vectors]
-        dtype = jnp.result_type(float, *arrays)
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given parameters changed.
 
-        def in_precision(value: Any) -> Any:
-            is_number = not (value is None or callable(value) or isinstance(value, tuple))
-            return jnp.asarray(value, dtype) if is_number else value
+        Examples:
+            >>> js.potentials.plummer(1.0, 2.0).replace(a=3.0)
+            plummer(gm=1.0, a=3.0)
+        """
+        if self._formula is _total:
+            raise TypeError("a sum has no parameters of its own: add up its changed .terms again")
+        for name, value in changes.items():
+            if isinstance(getattr(self, name), Option):
+                changes[name] = Option(value)
+        return self._of(self._formula, **self._parameters | changes)
 
-        parameters = {name: in_precision(value) for name, value in self._parameters.items()}
-        return self._formula(t, *(array.astype(dtype) for array in arrays), **parameters)
+    def _evaluate(self, t: Any, **vectors: Any) -> jax.Array:
+        require_one_system({"t": t, **vectors, **self._parameters})
+        arrays = as_floats(**vectors)
+        values = {name: self._value(name, t, arrays[0].dtype) for name in self._parameters}
+        return self._formula(t, *arrays, **values)
+
+    def _value(self, name: str, t: Any, dtype: Any) -> Any:
+        """A parameter as the formula takes it: at time `t`, and in the precision of the state."""
+        value, kind = self._parameters[name], _kind(self._formula, name)
+        if isinstance(value, Option):
+            return value.value
+        if value is None or (kind == "functions" and (callable(value) or isinstance(value, tuple))):
+            return value
+        if callable(value):
+            try:
+                value = as_array(value(jnp.asarray(t, dtype)), name)
+            except TypeError as error:
+                error.add_note(f"a function given as {name} is called as {name}(t), under jit")
+                raise
+        value = jnp.asarray(value, dtype)
+        # What would have been refused, had it not been traced, must not give a result.
+        return jnp.where(_LIMITS[kind][0](value), value, np.nan) if kind in _LIMITS else value
 
     def __getattr__(self, name: str) -> Any:
         parameters = self.__dict__.get("_parameters", {})
         if name not in parameters:
             raise AttributeError(f"no parameter {name!r}: this model has {', '.join(parameters)}")
         return parameters[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"a {type(self).__name__} cannot be changed: .replace({name}=...) gives a changed copy"
+        )
 
     def _terms(self) -> tuple[Any, ...]:
         return self._parameters["terms"] if self._formula is _total else (self,)
@@ -80,10 +162,10 @@ class Model:
         if isinstance(other, Model) or not callable(other):
             raise TypeError(
                 f"cannot add {type(other).__name__} to {type(self).__name__}: potentials add to "
-                "potentials and forces to forces, or to a function with the same arguments. As a "
-                "force, a potential V is lambda t, x, v: -jax.grad(V, 1)(t, x)"
+                "potentials and forces to forces, or to a function with the same arguments. "
+                "forces.from_potential makes a force of a potential"
             )
-        return (as_parameter(other),)
+        return (_as_parameter(other, "the term"),)
 
     def __add__(self, other: Any) -> Self:
         return type(self)(_total, terms=self._terms() + self._terms_of(other))
@@ -96,3 +178,10 @@ class Model:
             return " + ".join(map(repr, self._terms()))
         parameters = ", ".join(f"{name}={value}" for name, value in self._parameters.items())
         return f"{self._formula.__name__.lstrip('_')}({parameters})"
+
+
+def terms_with(formula: Callable[..., Any], model: Any) -> Iterator[Any]:
+    """The terms of `model`, which may be any function, that use `formula`."""
+    for term in model._terms() if isinstance(model, Model) else ():
+        if isinstance(term, Model) and term._formula is formula:
+            yield term

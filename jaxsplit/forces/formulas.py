@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.arrays import dot, require, safe_sqrt
-from jaxsplit.models import Model
+from jaxsplit.models import Model, parameters
 
 
 class Force(Model):
@@ -23,7 +23,7 @@ class Force(Model):
     """
 
     def __call__(self, t: Any, x: Any, v: Any) -> Array:
-        return self._evaluate(t, x, v)
+        return self._evaluate(t, x=x, v=v)
 
 
 def _for_each_particle(name: str, coefficient: Array, v: Array) -> Array:
@@ -75,6 +75,7 @@ def _field(name: str, field: Any, t: Any, x: Array, shape: tuple[int, ...], want
     return value
 
 
+@parameters(functions="electric magnetic")
 def _lorentz(
     t: Any, x: Array, v: Array, charge_to_mass: Array, electric: Any, magnetic: Any
 ) -> Array:

@@ -1,25 +1,32 @@
 """Ready-made gravitational potentials, which add with `+` and go into `conservative`."""
 
-from jaxsplit.potentials.components import (
-    Potential,
+from jaxsplit.potentials.discs import exponential_disc, miyamoto_nagai, rotating_bar
+from jaxsplit.potentials.galaxies import milky_way, moving
+from jaxsplit.potentials.potential import Potential
+from jaxsplit.potentials.spheroids import (
     hernquist,
     j2,
     logarithmic,
-    miyamoto_nagai,
     nfw,
     plummer,
     point_mass,
-    rotating_bar,
+    power_law_cutoff,
+    triaxial_nfw,
 )
 
 __all__ = [
     "Potential",
+    "exponential_disc",
     "hernquist",
     "j2",
     "logarithmic",
+    "milky_way",
     "miyamoto_nagai",
+    "moving",
     "nfw",
     "plummer",
     "point_mass",
+    "power_law_cutoff",
     "rotating_bar",
+    "triaxial_nfw",
 ]

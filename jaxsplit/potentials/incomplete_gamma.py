@@ -1,0 +1,56 @@
+"""The regularised incomplete gamma function P(s, y), for 0 < s ≤ 1.5.
+
+JAX's own loops until it converges, which is slow in a batch and has no second derivative by s.
+This sums a fixed number of terms: of the series (DLMF 8.7.1) for small y, and of Legendre's
+continued fraction (DLMF 8.9.2) for large y. Both reach the rounding of float64.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+_CHANGEOVER, _TERMS, _LEVELS = 6.0, 35, 13
+_SATURATED = 50.0  # from here on, P is 1 to rounding
+
+
+def _weight(s: Array, y: Array) -> Array:
+    """yˢ e⁻ʸ / Γ(s)."""
+    zero = y == 0
+    return jnp.where(zero, 0, jnp.exp(s * jnp.log(jnp.where(zero, 1, y)) - y - lax.lgamma(s)))
+
+
+def _summed(s: Array, y: Array) -> Array:
+    small = y < _CHANGEOVER
+    y = jnp.where(y > _SATURATED, _SATURATED, y)
+    inverses = 1 / (s[..., None] + jnp.arange(_TERMS, dtype=s.dtype).reshape(*[1] * s.ndim, -1))
+    series = jnp.ones_like(y)
+    for k in range(_TERMS - 1, 0, -1):
+        series = 1 + y * inverses[..., k] * series
+    # The fraction, from its last level up, as a numerator and a denominator.
+    shifted = jnp.where(small, _CHANGEOVER, y) - s
+    above, below = jnp.ones_like(shifted), shifted + (2 * _LEVELS + 1)
+    for k in range(_LEVELS, 0, -1):
+        above, below = below, (shifted + (2 * k - 1)) * below - k * (k - s) * above
+    ratio = jnp.where(small, series * inverses[..., 0], -above) / jnp.where(small, 1, below)
+    return jnp.where(small, 0, 1).astype(y.dtype) + _weight(s, y) * ratio
+
+
+@jax.custom_jvp
+def incomplete_gamma(s: Array, y: Array) -> Array:
+    """P(s, y) = γ(s, y) / Γ(s), for y ≥ 0."""
+    return _summed(s, y)
+
+
+@functools.partial(incomplete_gamma.defjvp, symbolic_zeros=True)
+def _incomplete_gamma_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (s, y), (ds, dy) = primals, tangents
+    parts = []
+    if not isinstance(dy, SymbolicZero):
+        parts.append(_weight(s, y) / jnp.where(y == 0, 1, y) * dy)
+    if not isinstance(ds, SymbolicZero):
+        parts.append(jax.jvp(lambda s: _summed(s, y), [s], [ds])[1])
+    return incomplete_gamma(s, y), functools.reduce(jnp.add, parts)

@@ -1,0 +1,102 @@
+"""The class of potentials, and the tools that their formulas share."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsplit.arrays import as_array, dot
+from jaxsplit.models import Model
+
+Depth = tuple[Array, Array, Array]  # Φ, (∂Φ/∂R) / R and (∂Φ/∂z) / z
+
+
+class Potential(Model):
+    """A potential per unit mass, called as `potential(t, x)`, for `conservative`.
+
+    x has shape (..., 3), or (..., 2) in the plane z = 0, and the result has shape (...).
+    Potentials add with `+`, to each other and to functions of `(t, x)`; a sum lists its parts in
+    `.terms`. Each is a pytree with its parameters as leaves, so `jax.grad` and `fit` take it whole.
+    A parameter may be a function of t, and `.replace` gives a copy with other parameters.
+
+    Examples:
+        >>> galaxy = js.potentials.hernquist(1.0, 1.0) + js.potentials.nfw(10.0, 5.0)
+        >>> slopes = jax.grad(lambda model: model(0.0, jnp.array([3.0, 0.0, 0.0])))(galaxy)
+        >>> print(slopes.terms[0].gm)
+        -0.25
+    """
+
+    def __call__(self, t: Any, x: Any) -> Array:
+        x = as_array(x, "x")
+        if x.shape[-1:] not in ((2,), (3,)):
+            raise ValueError(f"a potential needs x of shape (..., 3) or (..., 2), not {x.shape}")
+        return self._evaluate(t, x=x)
+
+
+def require_potential(value: Any, name: str) -> None:
+    """Refuse what cannot be called as `potential(t, x)`."""
+    if not callable(value) or (isinstance(value, Model) and not isinstance(value, Potential)):
+        raise TypeError(
+            f"{name} must be a potential, such as potentials.milky_way(name) or a function of "
+            f"(t, x), not {type(value).__name__}"
+        )
+
+
+def gradient_of(potential: Callable[..., Any], t: Any, x: Array) -> Array:
+    """∇Φ at each row of x. A user's function need only take one position."""
+    return jnp.vectorize(jax.grad(lambda x: potential(t, x)), signature="(d)->(d)")(x)
+
+
+def with_gradient(formula: Callable[..., Depth]) -> Callable[..., Array]:
+    """Φ(t, x, ...) from a `formula(x, ...)` that gives Φ and its slopes.
+
+    Written out, the gradient takes half the roots and divisions that JAX's own does. Derivatives by
+    the parameters are those of Φ, and higher ones are those of the gradient.
+    """
+
+    @jax.custom_jvp
+    def value(x: Array, parameters: dict[str, Array]) -> Array:
+        return formula(x, **parameters)[0]
+
+    @functools.partial(value.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (x, parameters), (dx, changes) = primals, tangents
+        depth, in_plane, upright = formula(x, **parameters)
+        parts = []
+        if not isinstance(dx, SymbolicZero):
+            is_z = (jnp.arange(x.shape[-1]) == 2).reshape(*[1] * depth.ndim, -1)
+            slopes = jnp.where(is_z, upright[..., None], in_plane[..., None])
+            parts.append(dot(slopes * x, dx))
+        if moving := {k: d for k, d in changes.items() if not isinstance(d, SymbolicZero)}:
+            start = {name: parameters[name] for name in moving}
+            parts.append(jax.jvp(lambda p: formula(x, **parameters | p)[0], [start], [moving])[1])
+        return depth, functools.reduce(jnp.add, parts)
+
+    @functools.wraps(formula)
+    def potential(t: Any, x: Array, **parameters: Array) -> Array:
+        return value(x, parameters)
+
+    return potential
+
+
+def cylindrical(x: Array) -> tuple[Array, Array]:
+    """R² and z². R itself has no derivative on the z axis."""
+    plane = x[..., 0] ** 2 + x[..., 1] ** 2
+    return plane, x[..., 2] ** 2 if x.shape[-1] == 3 else jnp.zeros_like(plane)
+
+
+def over(numerator: Array, *factors: Array) -> Array:
+    """The quotient, by one division in float64. In float32 a product of lengths may overflow."""
+    if numerator.dtype == jnp.float64:
+        return numerator / functools.reduce(jnp.multiply, factors)
+    return functools.reduce(jnp.multiply, (1 / factor for factor in factors), numerator)
+
+
+def turned(x: Array, angle: Array) -> tuple[Array, Array]:
+    """The first two coordinates along axes that are turned by `angle` about z."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return x[..., 0] * cos + x[..., 1] * sin, x[..., 1] * cos - x[..., 0] * sin
