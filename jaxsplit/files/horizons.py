@@ -1,13 +1,14 @@
 """The text output of JPL Horizons."""
 
 import dataclasses
+import json
 import re
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxsplit.files.quantities import GM, LENGTH, SPEED, SYSTEMS, Dimension, parse_unit
-from jaxsplit.files.text import FilePath, decimal_marks, quoted, read_lines, to_number
+from jaxsplit.files.readers.elements import on_conic
+from jaxsplit.files.text import FilePath, decimal_marks, quoted, read_lines, split_lines, to_number
 
 _SETTING = re.compile(r"\s*([A-Z][A-Za-z -]+?)\s*:([^{]*)")
 _DATED = re.compile(r"\s*(\S+?)\s*=\s*(?:A\.D\.|B\.C\.)")
@@ -50,8 +51,8 @@ class Ephemeris:
 def read_horizons(path: FilePath) -> Ephemeris:
     """Read a table of vectors or of osculating elements, as Horizons prints it.
 
-    It may be CSV, labelled or unlabelled, in AU-D, KM-S or KM-D. Keep the file's header, which
-    gives the centre, frame and units.
+    It may be CSV, labelled or unlabelled, in AU-D, KM-S or KM-D. It may be gzipped, or the JSON
+    of Horizons' API. Keep the file's header, which gives the centre, frame and units.
 
     Examples:
         >>> text = '''Target body name: Probe
@@ -74,13 +75,32 @@ def read_horizons(path: FilePath) -> Ephemeris:
 def is_horizons(lines: list[str]) -> bool:
     """Whether these lines come from Horizons, with a table or without."""
     signs = ("$$SOE", "Target body name:", "API SOURCE: NASA/JPL", "JPL/HORIZONS")
-    return any(line.lstrip().startswith(signs) or "$$SOE" in line for line in lines[:1000])
+    within = ("$$SOE", "NASA/JPL Horizons API")
+    return any(
+        line.lstrip().startswith(signs) or any(sign in line for sign in within)
+        for line in lines[:1000]
+    )
+
+
+def _unwrapped(lines: list[str], path: FilePath) -> list[str]:
+    """The lines of text inside the JSON that the API answers with."""
+    if not next(filter(None, map(str.strip, lines)), "").startswith("{"):
+        return lines
+    try:
+        answer = json.loads("\n".join(lines), strict=False)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not whole JSON ({error}): download it again") from None
+    if "error" in answer or not isinstance(answer.get("result"), str):
+        said = " ".join(str(answer.get("error") or answer.get("message", "no result")).split())
+        raise ValueError(f"{path} holds no table, as Horizons answered: {said[:200]}")
+    return split_lines(answer["result"], path)
 
 
 def parse_horizons(lines: list[str], path: FilePath) -> Ephemeris:
     """The ephemeris in these lines of the file `path`."""
+    lines = _unwrapped(lines, path)
     start, end = _table_bounds(lines, path)
-    matches = (_SETTING.match(line) for line in lines[:start])
+    matches = (_SETTING.match(line[:300]) for line in lines[:start])
     header = {" ".join(m[1].lower().split()): " ".join(m[2].split()) for m in matches if m}
 
     def setting(name: str) -> str:
@@ -105,11 +125,16 @@ def parse_horizons(lines: list[str], path: FilePath) -> Ephemeris:
     au = to_au_day(length, LENGTH)
     v: np.ndarray | None = None
     if "EC" in titles:
-        gm, _, gm_unit = setting("Keplerian GM").partition(" ")
+        gm, _, gm_unit = (header.get("system gm") or setting("Keplerian GM")).partition(" ")
         gm_in_au = _number((start, {"Keplerian GM": gm}), "Keplerian GM", path)
         gm_in_au *= to_au_day(gm_unit, GM)
         angles = np.radians(columns("OM", "IN", "W", "TA"))
-        x, v = _on_conic(gm_in_au, au * columns("QR"), columns("EC"), angles)
+        q, e = columns("QR"), columns("EC")
+        with np.errstate(all="ignore"):
+            x, v = on_conic(gm_in_au, au * q, e, angles)
+            is_orbit = (q > 0) & (e >= 0) & (e * np.cos(angles[:, 3:]) > -1) & np.isfinite(x + v)
+        for row in np.flatnonzero(~is_orbit.all(axis=1)):
+            raise ValueError(f"{path}, row at line {rows[row][0]}: its elements fit no orbit")
     else:
         x = au * columns("X", "Y", "Z")
         if "VX" in titles:
@@ -118,8 +143,12 @@ def parse_horizons(lines: list[str], path: FilePath) -> Ephemeris:
     if (site := header.get("center-site name", "BODY CENTER")).upper() != "BODY CENTER":
         center = f"{center}, site {site}"
     # Older headers name the frame on one line and its plane on another.
-    frame = setting("Reference frame")
     plane = header.get("coordinate systm") or header.get("coordinate system")
+    if plane and "reference frame" not in header:
+        # The oldest name only the plane, and its epoch is J2000 unless they say otherwise.
+        is_1950 = any("B1950" in line for line in lines)
+        header["reference frame"] = "FK4/B1950.0" if is_1950 else "ICRF/J2000.0"
+    frame = setting("Reference frame")
     if plane and plane.lower() != "earth mean equator and equinox of reference epoch":
         frame = f"{frame}, {plane}"
     geometric = "GEOMETRIC" in header.get("output type", "GEOMETRIC").upper()
@@ -193,15 +222,3 @@ def _number(row: _Row, name: str, path: FilePath) -> float:
         return to_number(row[1].get(name, ""))
     except ValueError as error:
         raise ValueError(f"{path}, row at line {row[0]}, column {name}: {error}") from None
-
-
-def _on_conic(
-    gm: float, pericentre: np.ndarray, e: np.ndarray, angles: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """States from the true anomaly, which unlike the mean anomaly serves a comet with e = 1."""
-    cos, sin = np.cos(angles[:, 3:]), np.sin(angles[:, 3:])
-    p, zero = pericentre * (1 + e), np.zeros_like(e)
-    turn = Rotation.from_euler("ZXZ", angles[:, :3])
-    x = p / (1 + e * cos) * np.hstack([cos, sin, zero])
-    v = np.sqrt(gm / p) * np.hstack([-sin, e + cos, zero])
-    return turn.apply(x), turn.apply(v)

@@ -1,48 +1,37 @@
-"""Bringing the solar system, tables and Horizons files to one set of bodies."""
+"""Bringing the solar system, tables, catalogues and Horizons files to one set of bodies."""
 
 import dataclasses
 import hashlib
 import os
-import re
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from jaxsplit.files.horizons import Ephemeris, is_horizons, parse_horizons
-from jaxsplit.files.quantities import (
-    ASK_FOR_UNITS,
-    GM,
-    LENGTH,
-    SPEED,
-    SYSTEMS,
-    TIME,
-    Units,
-    unit_system as named_units,
+from jaxsplit.files.horizons import Ephemeris
+from jaxsplit.files.quantities import ASK_FOR_UNITS, TIME, unit_system
+from jaxsplit.files.readers.bodies import Catalogue
+from jaxsplit.files.readers.formats import read_file
+from jaxsplit.files.readers.titles import given_titles
+from jaxsplit.files.readers.visitors import (
+    AU_DAY,
+    ECLIPTIC,
+    J2000,
+    SOLAR_SYSTEM,
+    SUN,
+    Visitors,
+    first_row,
+    require_reachable,
 )
-from jaxsplit.files.tables import Table, coinciding, parse_table, read_bodies as read_bodies
-from jaxsplit.files.text import FilePath, quoted, read_lines
-from jaxsplit.orbits import units as si
+from jaxsplit.files.tables import Table, coinciding, converted, stacked
+from jaxsplit.files.text import FilePath, quoted
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.orbits.planets import solar_system
+from jaxsplit.orbits.units import DAY
 from jaxsplit.state import State
+from jaxsplit.warn import warn
 
 Source = FilePath | Table | Bodies | Ephemeris
-
-SOLAR_SYSTEM = "solar-system"
-_EPOCH = 2451544.5
-_FARTHEST_YEARS = 1000
-AU_DAY = SYSTEMS["au-day"]
-_FROM_ECLIPTIC = Rotation.from_euler("x", 84381.448 / 3600, degrees=True)  # IAU 1976, as Horizons
-FRAMES = {
-    "icrf": Rotation.identity(),
-    "icrf/j2000.0": Rotation.identity(),
-    "ecliptic of j2000.0": _FROM_ECLIPTIC,
-    "icrf/j2000.0, ecliptic and mean equinox of reference epoch": _FROM_ECLIPTIC,
-}
-# Horizons' numbers for the points that the solar system's rows stand for. Mercury and Venus have
-# no moons, so each is its own barycentre.
-ROW_OF_CENTER = {10: 0, 199: 1, 299: 2} | {planet: planet for planet in range(1, 9)}
+Columns = str | Sequence[str] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,20 +39,73 @@ class Inputs:
     """What was read and checked, before any body is moved to another epoch."""
 
     table: Table
-    visitors: list[Ephemeris]
+    visitors: list[Visitors]
+    notes: tuple[str, ...] = ()
+    is_snapshot: bool = False
 
     def fingerprint(self) -> str:
         """A digest of the names and numbers, which ignores how the files were laid out."""
         table, digest = self.table, hashlib.sha256()
         words = [*table.names, *(table.units or [])]
         numbers = [table.masses, table.G, table.state.t, table.state.x, table.state.v]
-        for visitor in self.visitors:
-            words += [visitor.target, visitor.center, visitor.frame]
-            numbers += [visitor.t[0], *first_state(visitor)]
+        for _, own, epochs, center, frame in self.visitors:
+            words += [*own.names, center, frame]
+            numbers += [epochs, own.state.x, own.state.v, *[own.masses] * bool(own.masses.any())]
         digest.update("\0".join(words).encode())
         for array in numbers:
             digest.update((np.asarray(array, "<f8") + 0.0).tobytes())
         return digest.hexdigest()
+
+
+def read_bodies(path: FilePath, units: str | None = None, columns: Columns = None) -> Table:
+    """Read a table of bodies, or the last row of a stored run.
+
+    A table has masses, and either positions and velocities or orbital elements. Its titles may
+    stand in any order and spelling, among others. What is passed over or assumed is told in a
+    `UserWarning`, and kept in `.notes`. A file may unpack to 2,000,000 lines and 1 GB.
+
+    Args:
+        path: Text that commas, semicolons, tabs or spaces separate; ECSV, FITS or VOTable; a
+            catalogue of minor planets; any of those gzipped; or a .npz run or run folder.
+        units: `"au-day"`, `"au-yr"`, `"km-s"`, `"si"`, `"kpc-myr"` or `"nbody"`: the units of the
+            result, and of each column that declares none. By default the result has the length
+            unit of x and the time unit of vx.
+        columns: Titles for all the columns, in place of the file's own: a list, or one string
+            with commas, such as `"m,x[km],y[km],-,vx,vy"`. A `-` passes over a column.
+
+    Raises:
+        ValueError: Naming the line and column that is wrong or ambiguous.
+
+    Examples:
+        >>> rows = ["name,mass,x,y,vx,vy", "Sun,1,0,0,0,0", "Earth,0,1,0,0,6.28"]
+        >>> np.savetxt("pair.csv", rows, fmt="%s")
+        >>> bodies = js.io.read_bodies("pair.csv", units="au-yr")
+        >>> bodies.names, round(bodies.G, 2), bodies.state.x.shape
+        (('Sun', 'Earth'), 39.48, (2, 3))
+    """
+    found = read_file(path, units, given_titles(columns))
+    joining = f"read_inputs([{SOLAR_SYSTEM!r}, {str(path)!r}])"
+    if isinstance(found, Ephemeris):
+        raise ValueError(f"{path} is a Horizons file: give it to read_horizons, or call {joining}")
+    if isinstance(found, Catalogue):
+        table, epochs = found
+        if epochs is not None and np.ptp(epochs):
+            raise ValueError(f"{path} has orbits of several epochs: {joining} brings them to one")
+        date = "" if epochs is None else f", at JD {epochs[0]}"
+        note = (
+            f"{path}: the states are about the Sun, which is not among them, in the plane of the "
+            f"elements{date}: {joining} adds the Sun and planets"
+        )
+        found = dataclasses.replace(table, notes=(*table.notes, note))
+    found = _in_units(str(path), found, units)
+    warn_of(found.notes)
+    return found
+
+
+def warn_of(notes: Sequence[str]) -> None:
+    """Hand notes to a caller who has asked for no report."""
+    for note in notes:
+        warn(note, UserWarning)
 
 
 def as_list(sources: Source | Sequence[Source]) -> list[Source]:
@@ -72,41 +114,74 @@ def as_list(sources: Source | Sequence[Source]) -> list[Source]:
     return [sources] if is_one else list(sources)  # type: ignore[list-item, arg-type]
 
 
-def gather(sources: Source | Sequence[Source], units: str | None) -> Inputs:
+def gather(
+    sources: Source | Sequence[Source],
+    units: str | None,
+    columns: Columns = None,
+    *,
+    moon: bool = False,
+) -> Inputs:
     """Read the sources, and refuse those that cannot be joined."""
-    wanted = None if units is None else named_units(units)
-    read = [_read(source, units) for source in as_list(sources)]
+    if units is not None:
+        unit_system(units)
+    titles = given_titles(columns)
+    read = [_read(source, units, titles, moon) for source in as_list(sources)]
     tables = [(label, item) for label, item in read if isinstance(item, Table)]
-    visitors = [(label, item) for label, item in read if isinstance(item, Ephemeris)]
-    for label, visitor in visitors:
-        if not any(table.epoch for _, table in tables):
-            raise ValueError(
-                f"{label} is a Horizons file, which needs planets with a known date and frame: "
-                f"put {SOLAR_SYSTEM} before it"
-            )
-        _require_convertible(label, visitor)
+    others = [(label, item) for label, item in read if not isinstance(item, Table)]
+    if others and not any(table.epoch for _, table in tables):
+        label, item = others[0]
+        is_horizons = isinstance(item, Ephemeris)
+        raise ValueError(
+            f"{label} is {'a Horizons file' if is_horizons else 'a list of orbits'}, which needs "
+            f"planets with a known date and frame: put {SOLAR_SYSTEM} before it"
+            + ", or add a row with the central body's mass and no elements"
+            * (not is_horizons)
+        )
     if not tables:
         raise ValueError(f"there is no input: give {SOLAR_SYSTEM} or a table of bodies")
-    return Inputs(_joined(tables, wanted, units), [visitor for _, visitor in visitors])
+    table = _joined(tables, units)
+    visitors, notes = [], list(table.notes)
+    for label, item in others:
+        if isinstance(item, Ephemeris):
+            visitors.append(first_row(label, item))
+        else:
+            epochs = (
+                np.full(len(item.table.names), date_of(table))
+                if item.epochs is None
+                else item.epochs
+            )
+            visitors.append(Visitors(label, item.table, epochs, SUN, ECLIPTIC))
+            dating = f", and, having no epoch, at JD {epochs[0]}" * (item.epochs is None)
+            notes += item.table.notes
+            notes.append(
+                f"{label}: its orbits are taken about the Sun, in the ecliptic of J2000{dating}"
+            )
+        require_reachable(visitors[-1], table)
+    return Inputs(table, visitors, tuple(notes))
 
 
-def _read(source: Source, units: str | None) -> tuple[str, Table | Ephemeris]:
+def date_of(table: Table) -> float:
+    """The Julian day of the state of a table that has an epoch."""
+    assert table.epoch and table.units
+    return table.epoch + float(table.state.t) * table.units.size(TIME) / DAY
+
+
+def _read(
+    source: Source, units: str | None, titles: list[str] | None, moon: bool
+) -> tuple[str, Table | Catalogue | Ephemeris]:
     if isinstance(source, Ephemeris):
         return source.target, source
     if isinstance(source, Table):
         return "the table", _checked(source)
     if isinstance(source, Bodies):
-        found = None if units is None else named_units(units)
+        found = None if units is None else unit_system(units)
         return "the table", _checked(Table(*source, units=found))
     if source == SOLAR_SYSTEM:
-        return SOLAR_SYSTEM, Table(*solar_system(), units=AU_DAY, epoch=_EPOCH)
+        planets = solar_system(moon=True) if moon else solar_system()  # type: ignore[call-arg]
+        return SOLAR_SYSTEM, Table(*planets, units=AU_DAY, epoch=J2000)
     if not os.path.exists(source):
         raise FileNotFoundError(f"there is no file {source}: give a file, or {SOLAR_SYSTEM}")
-    lines = read_lines(source)
-    item = (
-        parse_horizons(lines, source) if is_horizons(lines) else parse_table(lines, source, units)
-    )
-    return str(source), item
+    return str(source), read_file(source, units, titles)
 
 
 def _checked(table: Table) -> Table:
@@ -123,68 +198,34 @@ def _checked(table: Table) -> Table:
     x, v = (np.pad(a, ((0, 0), (0, 3 - a.shape[1]))) for a in (x, v))
     state = State(x, v, float(table.state.t))
     names = tuple(map(str, table.names))
-    return dataclasses.replace(table, names=names, masses=masses, G=float(table.G), state=state)
+    return dataclasses.replace(
+        table, names=names, masses=masses, G=float(table.G), state=state, notes=()
+    )
 
 
-def _joined(tables: list[tuple[str, Table]], wanted: Units | None, units: str | None) -> Table:
+def _in_units(label: str, table: Table, units: str | None) -> Table:
+    wanted = None if units is None else unit_system(units)
+    if units is not None and wanted is None and table.units:
+        raise ValueError(f"{label} has physical units, so leave out --units nbody")
+    return converted(table, wanted)
+
+
+def _joined(tables: list[tuple[str, Table]], units: str | None) -> Table:
+    dated = [(label, table) for label, table in tables if table.epoch and table.units]
     for label, table in tables:
-        if units is not None and wanted is None and table.units:
-            raise ValueError(f"{label} has physical units, so leave out --units nbody")
         if table.units is None and any(other.units for _, other in tables):
             raise ValueError(f"{label} has no units, but another input has: {ASK_FOR_UNITS}")
-    first = _converted(tables[0][1], wanted)
-    parts = [first] + [_converted(table, first.units) for _, table in tables[1:]]
-    names = tuple(name for part in parts for name in part.names)
-    masses = np.concatenate([part.masses * (part.G / first.G) for part in parts])
-    x, v = (np.concatenate([getattr(part.state, kind) for part in parts]) for kind in "xv")
-    if not masses.any():
+    for label, table in dated:
+        if date_of(table) != date_of(dated[0][1]):
+            raise ValueError(
+                f"{label} is at JD {date_of(table)}, but {dated[0][0]} is at JD "
+                f"{date_of(dated[0][1])}: give only one of them"
+            )
+    first = _in_units(*tables[0], units)
+    table = stacked([first] + [converted(other, first.units) for _, other in tables[1:]])
+    if not table.masses.any():
         raise ValueError(f"no body in {tables[0][0]} has mass: add one that has, or {SOLAR_SYSTEM}")
-    if pair := coinciding(x, masses > 0):
-        a, b = (quoted(names[i]) for i in pair)
+    if pair := coinciding(table.state.x, table.masses > 0):
+        a, b = (quoted(table.names[i]) for i in pair)
         raise ValueError(f"{a} and {b} are at the same place: move or remove one of them")
-    epoch = next((part.epoch for part in parts if part.epoch), None)
-    return Table(names, masses, first.G, State(x, v, first.state.t), first.units, epoch)
-
-
-def _converted(table: Table, units: Units | None) -> Table:
-    if table.units is None or units is None or table.units[:2] == units[:2]:
-        return table
-    length, speed, time, gm = (
-        table.units.size(dimension) / units.size(dimension)
-        for dimension in (LENGTH, SPEED, TIME, GM)
-    )
-    state = State(table.state.x * length, table.state.v * speed, table.state.t * time)
-    masses = table.masses * (table.G * gm / units.G)
-    return Table(table.names, masses, units.G, state, units, table.epoch)
-
-
-def body_number(name: str) -> int | None:
-    found = re.search(r"\((\d{1,3})\)$", name)
-    return int(found[1]) if found else None
-
-
-def _require_convertible(label: str, visitor: Ephemeris) -> None:
-    target, center = body_number(visitor.target), body_number(visitor.center)
-    if target is not None and (target in ROW_OF_CENTER or 100 < target < 900):
-        problem = f"its target, {visitor.target}, is part of {SOLAR_SYSTEM} already: leave it out"
-    elif visitor.v is None:
-        problem = "it has positions but no velocities: ask Horizons for state vectors"
-    elif center != 0 and center not in ROW_OF_CENTER:
-        problem = (
-            f"its centre, {visitor.center}, is no point of {SOLAR_SYSTEM}: ask Horizons for "
-            "the Sun (@10) or the barycentre (@0)"
-        )
-    elif visitor.frame.lower() not in FRAMES:
-        problem = f"its frame, {visitor.frame}, is neither the ICRF nor the ecliptic of J2000.0"
-    elif not visitor.geometric:
-        problem = "its states are corrected for light time: ask Horizons for geometric states"
-    elif abs(visitor.t[0] - _EPOCH) > _FARTHEST_YEARS * si.YEAR / si.DAY:
-        problem = f"its epoch, JD {visitor.t[0]}, is over {_FARTHEST_YEARS} years from 2000"
-    else:
-        return
-    raise ValueError(f"{label} cannot be converted: {problem}")
-
-
-def first_state(visitor: Ephemeris) -> tuple[np.ndarray, np.ndarray]:
-    assert visitor.v is not None
-    return np.array(visitor.x[0], float), np.array(visitor.v[0], float)
+    return dataclasses.replace(table, epoch=next((t.epoch for _, t in tables if t.epoch), None))

@@ -10,6 +10,7 @@ from jaxsplit.orbits import units as si
 
 Dimension = tuple[int, int, int]  # the powers of length, time and mass
 LENGTH, TIME, MASS, SPEED, GM = (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, -1, 0), (3, -2, 0)
+ANGLE = (0, 0, 0)
 
 # For each dimension: the name that is printed, the size in SI, and other spellings.
 _KNOWN = {
@@ -21,6 +22,10 @@ _KNOWN = {
         "pc": (si.KPC / 1e3, "parsec"),
         "kpc": (si.KPC, ""),
         "Mpc": (si.KPC * 1e3, ""),
+        # The IAU's nominal equatorial radii (2015 Resolution B3).
+        "Rsun": (6.957e8, "rsol solrad"),
+        "Rjup": (7.1492e7, "jupiterrad"),
+        "Rearth": (6.3781e6, "earthrad"),
     },
     TIME: {
         "s": (1.0, "sec second seconds"),
@@ -37,8 +42,8 @@ _KNOWN = {
         "kg": (1.0, ""),
         "Msun": (si.SOLAR_MASS, "sun msol solmass solar"),
         # The IAU's nominal GM of each (2015 Resolution B3).
-        "Mjup": (1.2668653e17 / si.G_SI, "jup jupiter mjupiter"),
-        "Mearth": (3.986004e14 / si.G_SI, "earth"),
+        "Mjup": (1.2668653e17 / si.G_SI, "jup jupiter mjupiter jupitermass"),
+        "Mearth": (3.986004e14 / si.G_SI, "earth earthmass"),
     },
 }
 SIZES = {name: size for known in _KNOWN.values() for name, (size, _) in known.items()}
@@ -52,11 +57,15 @@ _REWRITES = [
     (r"[−–]", "-"),
     (r"\*\*|[{}$\\]", ""),
     (r"m_?(?:[☉⊙]|odot|sun)|solar[ _]mass(?:es)?", "msun"),
-    (r"m_?(earth|jup)", r"m\1"),
+    (r"r_?(?:[☉⊙]|odot|sun)", "rsun"),
+    (r"([mr])_?(earth|jup)", r"\1\2"),
+    (r"(earth|jupiter)[ _]mass(?:es)?", r"m\1"),
     (r"[ _]per[ _]", "/"),
     (r"^(k?m)ps$|^(km)s$", r"\1\2/s"),
 ]
-_FACTOR = re.compile(r"(?:10\^|1e)([+-]?\d{1,2})")
+_ANGLES = dict.fromkeys(["deg", "degs", "degree", "degrees", "°"], math.pi / 180)
+_ANGLES |= dict.fromkeys(["rad", "rads", "radian", "radians"], 1.0)
+_FACTOR = re.compile(r"[x×*]?\s*(?:10\^|1e)([+-]?\d{1,2})")
 _TERM = re.compile(r"[\s_.*·×]*(/?)\s*([a-z]+)\^?([+-]?\d)?\s*")
 
 
@@ -117,6 +126,10 @@ def parse_unit(text: str, dimension: Dimension) -> Unit | None:
     """The unit that `text` spells, or `None` unless it is a known one of this dimension."""
     text = re.sub("10(?=[⁻⁰¹²³⁴-⁹])", "10^", text.strip())
     text = unicodedata.normalize("NFKC", text).lower()
+    if dimension == ANGLE:
+        return Unit(_ANGLES[text], {}) if text in _ANGLES else None
+    if len(text) > 40:
+        return None
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     size, parts, powers, at = 1.0, {}, dict.fromkeys(_KNOWN, 0), 0
@@ -132,7 +145,8 @@ def parse_unit(text: str, dimension: Dimension) -> Unit | None:
         power = -abs(power) if term[1] or (base == TIME and dimension != TIME) else power
         size, parts[base], at = size * SIZES[name] ** power, name, term.end()
         powers[base] += power
-    return Unit(size, parts) if tuple(powers.values()) == dimension else None
+    is_known = tuple(powers.values()) == dimension and 0 < size < math.inf
+    return Unit(size, parts) if is_known else None
 
 
 def amount(value: float | str, dimension: Dimension, units: Units | None, option: str) -> float:

@@ -1,17 +1,21 @@
 """Text and numbers as people save them. Every reader of text starts here."""
 
 import codecs
-import itertools
+import gzip
+import io
 import math
 import os
 import re
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Sequence
 
 FilePath = str | os.PathLike[str]
 
 MOST_LINES = 2_000_000
 MOST_BYTES = 1_000_000_000
-_BLOCK = 2**16
+FITS = b"SIMPLE  ="
+_GZIP = b"\x1f\x8b"
+_BLOCK = 2**20
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = [
@@ -20,7 +24,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"%PDF")
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\xfd7zXZ", b"\x93NUMPY", b"%PDF")
 _SPELLINGS = str.maketrans("−–‒‐‑－dD\u00a0\u202f\u2009’", "------ee   '")
 _NUMBER = {
     mark: re.compile(
@@ -33,29 +37,51 @@ _NUMBER = {
 _BARE_EXPONENT = re.compile(r"(?<=[.,]\d)(\d*)([+-]\d{3})$")
 
 
-def read_lines(path: FilePath) -> list[str]:
-    """The lines of a text file, whatever its encoding and line ending."""
-    too_large = f"{path} is too large: the limit is {MOST_LINES:,} lines and {MOST_BYTES:,} bytes"
+def too_large(path: FilePath) -> ValueError:
+    """The error for a file past the limits, which hold for what it unpacks to."""
+    return ValueError(
+        f"{path} is too large: the limit is {MOST_LINES:,} lines and {MOST_BYTES:,} bytes"
+    )
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """What a file holds, unpacked if it is gzipped."""
     with open(path, "rb") as file:
         if os.fstat(file.fileno()).st_size > MOST_BYTES:
-            raise ValueError(too_large)
-        # A pipe has no size, so it is read in blocks, and only as far as the limit.
-        blocks = iter(lambda: file.read(_BLOCK), b"")
-        data = b"".join(itertools.islice(blocks, MOST_BYTES // _BLOCK + 1))
-    if len(data) > MOST_BYTES:
-        raise ValueError(too_large)
-    text = _decode(data, path)
+            raise too_large(path)
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
+        # A pipe or a packed file has no known size, so it is read only as far as the limits.
+        data, lines = io.BytesIO(), 0
+        try:
+            is_binary = stream.peek(len(FITS)).startswith(FITS)
+            while block := stream.read(_BLOCK):
+                lines += 0 if is_binary else block.count(b"\n")
+                if lines > MOST_LINES or data.tell() + data.write(block) > MOST_BYTES:
+                    raise too_large(path)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"{path} cannot be unpacked ({error}): download it again") from None
+    return data.getvalue()
+
+
+def read_lines(path: FilePath) -> list[str]:
+    """The lines of a text file, whatever its encoding and line ending."""
+    return split_lines(decode(read_bytes(path), path), path)
+
+
+def split_lines(text: str, path: FilePath) -> list[str]:
+    """The lines of a text, whatever their ending."""
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for ending in "\x85\u2028\u2029":
         text = text.replace(ending, "\n")
     text = text.replace("\ufeff", "").rstrip("\x1a\n")
     if text.count("\n") >= MOST_LINES:
-        raise ValueError(too_large)
+        raise too_large(path)
     return text.split("\n")
 
 
-def _decode(data: bytes, path: FilePath) -> str:
+def decode(data: bytes, path: FilePath) -> str:
+    """The text in these bytes, in whichever common encoding."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in (start := data[:4096]):
         encodings = ["utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"]
@@ -107,3 +133,9 @@ def listed(words: Iterable[str]) -> str:
     """`a, b or c`."""
     *others, last = words
     return f"{', '.join(others)} or {last}" if others else last
+
+
+def some(texts: Sequence[str], most: int = 5) -> str:
+    """The first few of someone's texts, and how many more there are."""
+    more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(map(quoted, texts[:most])) + more

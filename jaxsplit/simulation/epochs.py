@@ -5,77 +5,117 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsplit.files.inputs import (
-    AU_DAY,
-    FRAMES,
-    ROW_OF_CENTER,
-    Inputs,
-    Source,
-    body_number,
-    first_state,
-    gather,
-)
-from jaxsplit.files.quantities import LENGTH, SPEED, TIME
-from jaxsplit.files.tables import Table
+from jaxsplit.files.inputs import Columns, Inputs, Source, date_of, gather, warn_of
+from jaxsplit.files.quantities import TIME
+from jaxsplit.files.readers.visitors import FRAMES, Visitors, rows_of
+from jaxsplit.files.tables import Table, converted, stacked
 from jaxsplit.orbits import units as si
-from jaxsplit.orbits.planets import solar_system
 from jaxsplit.simulation.motion import Motion
 from jaxsplit.simulation.planning import plan
 from jaxsplit.state import State
 
 
-def read_inputs(sources: Source | Sequence[Source], units: str | None = None) -> Table:
+def read_inputs(
+    sources: Source | Sequence[Source],
+    units: str | None = None,
+    columns: Columns = None,
+    *,
+    moon: bool = False,
+) -> Table:
     """Join the inputs of `io.run` into one `Table`.
 
     Tables are converted to one set of units, and taken to share their axes, origin and time.
-    The first row of a Horizons file becomes a test particle in the solar system's frame, and
-    all bodies are then integrated to the epoch of the first such file, which becomes t = 0.
+    The orbits of a catalogue, and the first row of a Horizons file, join the solar system in its
+    frame. All bodies are then integrated to the epoch of the first such row, which becomes t = 0.
+    What is passed over or assumed is told in a `UserWarning`, and kept in `.notes`.
 
     Args:
-        sources: One or more of `"solar-system"`, the path of a table or a Horizons file,
-            a `Table`, `orbits.Bodies` or an `Ephemeris`.
+        sources: One or more of `"solar-system"`, the path of a Horizons file or of anything that
+            `read_bodies` reads, a `Table`, `orbits.Bodies` or an `Ephemeris`.
         units: As in `read_bodies`. By default the result has the units of the first table.
+        columns: As in `read_bodies`, for every table among the sources.
+        moon: Whether `"solar-system"` has the Earth and the Moon apart.
 
     Examples:
         >>> js.io.read_inputs("solar-system", units="au-yr").state.v[3].round(2).tolist()
         [-6.29, -1.01, -0.44]
     """
-    return at_one_epoch(gather(sources, units), lambda message: None)
+    inputs = gather(sources, units, columns, moon=moon)
+    warn_of(inputs.notes)
+    return at_one_epoch(inputs, lambda message: None)
 
 
 def at_one_epoch(inputs: Inputs, report: Callable[[str], None]) -> Table:
-    """Add each visitor at its own epoch, ending at that of the first."""
-    table, place = inputs.table, len(inputs.table.names)
-    for visitor in reversed(inputs.visitors):
-        assert table.units and table.epoch and AU_DAY
-        epoch = float(visitor.t[0])
-        days = epoch - table.epoch - table.state.t * table.units.size(TIME) / si.DAY
-        state = table.state
-        if days:
-            report(f"Carrying the planets to JD {epoch}, the epoch of {visitor.target}")
-            state = _carried(table, days * si.DAY / table.units.size(TIME))
-        turn = FRAMES[visitor.frame.lower()]
-        x, v = (
-            turn.apply(vector) * (AU_DAY.size(dimension) / table.units.size(dimension))
-            for vector, dimension in zip(first_state(visitor), (LENGTH, SPEED), strict=True)
+    """Add each visitor at its own epoch, ending at that of the first. Notes are reported too."""
+    for note in inputs.notes:
+        report(f"{'note':<10}{note}")
+    table = inputs.table
+    if not inputs.visitors:
+        return table
+    visitors = stacked([_turned(group, table) for group in inputs.visitors])
+    epochs = np.concatenate([group.epochs for group in inputs.visitors])
+    # Each visitor is placed about this weighted sum of the planets.
+    weights = np.array([_weights(group, table) for group in inputs.visitors])
+    groups = np.repeat(np.arange(len(weights)), [len(group.epochs) for group in inputs.visitors])
+    epoch, count = float(epochs[0]), len(table.names)
+    others = np.count_nonzero(epochs != epoch)
+    if others or epoch != date_of(table):
+        carried = (
+            f" and {others:,} {'bodies of other epochs' if others > 1 else 'body of another epoch'}"
         )
-        if center := body_number(visitor.center):
-            row = table.names.index(solar_system().names[ROW_OF_CENTER[center]])
-            x, v = x + state.x[row], v + state.v[row]
-        table = dataclasses.replace(
-            table,
-            names=(*table.names[:place], visitor.target, *table.names[place:]),
-            masses=np.insert(table.masses, place, 0.0),
-            state=State(np.insert(state.x, place, x, 0), np.insert(state.v, place, v, 0)),
-            epoch=epoch,
+        report(
+            f"Carrying the planets{carried if others else ''} to JD {epoch}, the epoch of "
+            f"{visitors.names[0]}"
         )
-    return table
+
+    start = np.array([table.state.x, table.state.v])
+    planets = _carried(table, start, epoch - date_of(table))
+    states = np.array([visitors.state.x, visitors.state.v])
+    states[:, epochs == epoch] += (weights @ planets)[:, groups[epochs == epoch]]
+    for side in (-1, 1):
+        # One sweep from the farthest epoch on each side picks up the bodies as it passes theirs.
+        rows = np.flatnonzero(side * (epochs - epoch) > 0)
+        rows = rows[np.argsort(-side * epochs[rows], kind="stable")]
+        moving, now = start, date_of(table)
+        for joining in (
+            np.split(rows, np.flatnonzero(np.diff(epochs[rows])) + 1) if len(rows) else []
+        ):
+            moving, now = _carried(table, moving, epochs[joining[0]] - now), epochs[joining[0]]
+            centres = (weights @ moving[:, :count])[:, groups[joining]]
+            moving = np.concatenate([moving, states[:, joining] + centres], axis=1)
+        if len(rows):
+            states[:, rows] = _carried(table, moving, epoch - now)[:, count:]
+    parts = [
+        dataclasses.replace(t, state=State(*s)) for t, s in [(table, planets), (visitors, states)]
+    ]
+    return dataclasses.replace(stacked(parts), epoch=epoch, notes=inputs.notes)
 
 
-def _carried(table: Table, span: float) -> State:
+def _turned(visitors: Visitors, planets: Table) -> Table:
+    """The visitors in the planets' units and axes."""
+    table, turn = converted(visitors.table, planets.units), FRAMES[visitors.frame.lower()]
+    x, v = (turn.apply(np.array(vector)) for vector in (table.state.x, table.state.v))
+    return dataclasses.replace(table, state=State(x, v))
+
+
+def _weights(visitors: Visitors, planets: Table) -> np.ndarray:
+    weights, rows = np.zeros(len(planets.names)), rows_of(visitors.center, planets.names)
+    if rows:
+        weights[rows] = planets.masses[rows] / planets.masses[rows].sum()
+    return weights
+
+
+def _carried(planets: Table, states: np.ndarray, days: float) -> np.ndarray:
+    """Positions and velocities some days on, of the planets and of test particles after them."""
+    if not days:
+        return states
+    assert planets.units
+    span, count = days * si.DAY / planets.units.size(TIME), states.shape[1]
+    masses = np.pad(planets.masses, (0, count - len(planets.masses)))
+    table = Table(("",) * count, masses, planets.G, State(*states), planets.units)
     # With relativity, as the aim is the planets' true places, whatever the run itself models.
     settings = plan(table, span, every=abs(span), relativity=True)
     for piece in Motion(table, settings).pieces():
         if piece.status:
-            raise ValueError("the bodies collide on their way to the Horizons file's epoch")
-    return State(piece.x[-1], piece.v[-1])
+            raise ValueError("the bodies collide on their way to the first one's epoch")
+    return np.array([piece.x[-1], piece.v[-1]])

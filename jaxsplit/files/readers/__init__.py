@@ -1,0 +1,1 @@
+"""From a file to columns (`delimited`, `minor_planets`, `astropy_tables`), and on to bodies."""

@@ -1,0 +1,108 @@
+"""ECSV, FITS tables and VOTable, which astropy reads."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxsplit.files.quantities import ANGLE, parse_unit
+from jaxsplit.files.readers.sheets import Sheet
+from jaxsplit.files.readers.titles import DIMENSIONS, TEXTS, complete_columns, unit_in
+from jaxsplit.files.text import MOST_LINES, FilePath, quoted, too_large
+
+_FORMATS = {"ECSV": "ascii.ecsv", "FITS": "fits", "VOTable": "votable"}
+
+
+def read_table(
+    content: bytes | list[str], kind: str, path: FilePath, titles: list[str] | None
+) -> Sheet:
+    """The columns of a file of this kind, with the units and masks that it declares."""
+    try:
+        from astropy.table import Table
+    except ImportError:
+        raise ImportError(
+            f"{path} is {kind}, which astropy reads: pip install 'jaxsplit[astropy]'"
+        ) from None
+    if kind == "VOTable" and isinstance(content, bytes):
+        if re.search(rb"<(?:\w+:)?(?:STREAM[^>]*\shref|PARQUET)", content):
+            raise ValueError(f"{path} only links to its rows: save it with the rows inside")
+        # astropy makes room for as many rows as the file claims.
+        if any(int(n) > MOST_LINES for n in re.findall(rb"nrows\s*=\s*.(\d{1,30})", content)):
+            raise too_large(path)
+    source = io.BytesIO(content) if isinstance(content, bytes) else content
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = Table.read(source, format=_FORMATS[kind])
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise ValueError(f"{path} cannot be read as {kind} ({cause}): save it again") from None
+    if len(table) > MOST_LINES:
+        raise too_large(path)
+    sheet = _sheet(table, path, titles)
+    if any("multiple tables" in str(warning.message) for warning in caught):
+        sheet.note("it holds several tables, and only the first is read")
+    return sheet
+
+
+def _sheet(table: Any, path: FilePath, given: list[str] | None) -> Sheet:
+    cells = {}
+    for name, column in table.columns.items():
+        if getattr(column, "shape", ())[1:] in ((2,), (3,)):
+            cells |= {
+                f"{name} {axis}": column[:, i] for i, axis in enumerate("xyz"[: column.shape[1]])
+            }
+        else:
+            cells[name] = column
+    own, arrays = list(cells), list(cells.values())
+    if given is not None and len(given) != len(own):
+        raise ValueError(f"{path} has {len(own)} columns, but --columns names {len(given)}")
+    columns = complete_columns(given or own, str(path))
+    sheet = Sheet(
+        path, str(path), given or own, columns, {}, {}, np.arange(len(table)) + 1, noun="row"
+    )
+    for key, column in columns.items():
+        values, factor = arrays[column.place], 1.0
+        unit = column.unit or (unit_in(own[column.place], key) if given else "")
+        if key in DIMENSIONS and str(getattr(values, "unit", None) or ""):
+            declared, factor = _spelled(values.unit, key)
+            sizes = [parse_unit(text, DIMENSIONS[key]) for text in (unit, declared)]
+            if all(sizes) and not np.isclose(sizes[0].size, sizes[1].size * factor, 1e-6, 0):  # type: ignore[union-attr]
+                raise ValueError(
+                    f"{path}, column {column.title}: its title has the unit {quoted(unit)}, but "
+                    f"the file declares {quoted(str(values.unit))}: remove one"
+                )
+            unit = declared
+        columns[key] = column._replace(unit=unit)
+        values = np.ma.masked_array(values.tdb.jd if hasattr(values, "tdb") else values)
+        mask, values = np.ma.getmaskarray(values), np.asarray(values.data)
+        if values.ndim != 1 or (key not in TEXTS and values.dtype.kind not in "iuf"):
+            raise ValueError(f"{path}, column {column.title}: it must hold one number in each row")
+        if key in TEXTS:
+            texts = (
+                c.decode(errors="replace") if isinstance(c, bytes) else c for c in values.tolist()
+            )
+            sheet.texts[key] = [
+                "" if m else str(t).strip() for t, m in zip(texts, mask, strict=True)
+            ]
+        else:
+            sheet.numbers[key] = np.where(mask, np.nan, values.astype(float) * factor)
+    return sheet
+
+
+def _spelled(unit: Any, key: str) -> tuple[str, float]:
+    """The unit in a spelling of ours, and the factor that takes the column to it."""
+    dimension = DIMENSIONS[key]
+    powers = zip(("m", "s", "kg"), dimension, strict=True)
+    si = "rad" if dimension == ANGLE else " ".join(f"{n}{p}" for n, p in powers if p)
+    if not unit.is_equivalent(si):
+        return str(unit), 1.0
+    ours = parse_unit(str(unit), dimension)
+    # Letter case tells Mm from mm, so our reading counts only where astropy agrees with it.
+    if ours and np.isclose(ours.size, unit.to(si), 1e-3, 0):
+        return str(unit), 1.0
+    return si, unit.to(si)

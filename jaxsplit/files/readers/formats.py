@@ -1,0 +1,96 @@
+"""Telling a file's format by what it holds, and reading it."""
+
+import dataclasses
+import importlib.util
+import os
+import re
+import zipfile
+
+import numpy as np
+
+from jaxsplit.files import storage
+from jaxsplit.files.horizons import Ephemeris, is_horizons, parse_horizons
+from jaxsplit.files.quantities import TIME, unit_system
+from jaxsplit.files.readers import astropy_tables, delimited, minor_planets
+from jaxsplit.files.readers.bodies import Catalogue, bodies_in
+from jaxsplit.files.readers.layout import MOST_LINES_ABOVE
+from jaxsplit.files.tables import Table
+from jaxsplit.files.text import FITS, FilePath, decode, read_bytes, some, split_lines
+from jaxsplit.orbits.units import DAY
+from jaxsplit.state import State
+
+
+def read_file(
+    path: FilePath, units: str | None, titles: list[str] | None
+) -> Table | Catalogue | Ephemeris:
+    """What the file holds. `titles` name the columns of a table, and of no other kind of file."""
+    if _is_stored_run(path):
+        table = _last_row(path)
+        if units is not None and unit_system(units) and table.units is None:
+            raise ValueError(f"{path} is a run with no physical scale, so leave out --units")
+        return table
+    data = read_bytes(path)
+    if data.startswith(FITS):
+        return bodies_in(astropy_tables.read_table(data, "FITS", path, titles), units)
+    text = decode(data, path)
+    del data
+    if root := re.match(r"(?s)[\s\ufeff]*(?:<[?!].{0,5000}?)?(?=<(?:\w+:)?VOTABLE\b)", text[:9999]):
+        data = text[root.end() :].encode()
+        return bodies_in(astropy_tables.read_table(data, "VOTable", path, titles), units)
+    lines = split_lines(text, path)
+    del text
+    if is_horizons(lines):
+        return parse_horizons(lines, path)
+    if (start := _ecsv_start(lines)) is not None:
+        sheet = astropy_tables.read_table(lines[start:], "ECSV", path, titles)
+    elif pattern := minor_planets.format_of(lines):
+        sheet = minor_planets.read_orbits(lines, pattern, path)
+    else:
+        sheet = delimited.read_cells(lines, path, titles)
+    del lines
+    return bodies_in(sheet, units)
+
+
+def _ecsv_start(lines: list[str]) -> int | None:
+    """Where an ECSV header starts. One that declares no unit can do without astropy."""
+    above = lines[:MOST_LINES_ABOVE]
+    start = next((i for i, line in enumerate(above) if re.match(r"\s*#\s*%ECSV", line)), None)
+    if start is None or importlib.util.find_spec("astropy"):
+        return start
+    return start if any(line.startswith("#") and "unit:" in line for line in lines) else None
+
+
+def _is_stored_run(path: FilePath) -> bool:
+    if os.path.isdir(path) or str(path).lower().endswith(".npz"):
+        return True
+    if not os.path.isfile(path):
+        return False  # A pipe can be read only once.
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "format_version.npy" in archive.namelist()
+    except zipfile.BadZipFile:
+        return False
+
+
+def _last_row(path: FilePath) -> Table:
+    """The bodies that are left at the end of a stored run, whose time becomes t = 0."""
+    run = storage.load(path, max_rows=2)
+    bodies, last = run.bodies, run.last
+    by_row = getattr(run.solution, "masses", None)
+    masses = bodies.masses if by_row is None else np.asarray(by_row)[-1]
+    is_left = np.isfinite(last.x).all(axis=1)
+    ending = "" if run.finished else ", short of the run's end"
+    notes = [f"{path}: its last row, at t = {last.t:g}{ending}, becomes t = 0"]
+    names = np.array(bodies.names, dtype=object)
+    if not is_left.all():
+        notes.append(f"{path}: left out, as they are gone by then: {some(list(names[~is_left]))}")
+    days = last.t * bodies.units.size(TIME) / DAY if bodies.units else 0
+    return dataclasses.replace(
+        bodies,
+        names=tuple(names[is_left]),
+        masses=masses[is_left],
+        state=State(last.x[is_left], last.v[is_left]),
+        epoch=bodies.epoch and bodies.epoch + days,
+        radii=None if bodies.radii is None else bodies.radii[is_left],
+        notes=tuple(notes),
+    )
