@@ -55,13 +55,29 @@ _DE421 = {
         (0.002584744295575843, 0.0016615420708146385, 0.0006157291073478132),
     ),
 }
+_EARTH_AND_MOON = {
+    "Earth": (
+        8.887692462968594e-10,
+        (-0.17566379264392723, 0.8861993017157084, 0.3844346558688282),
+        (-0.01722857157280703, -0.0027662504311188212, -0.0011993802384205824),
+    ),
+    "Moon": (
+        1.0931894529945452e-11,
+        (-0.1777871533631082, 0.8846186338592387, 0.3840156907489388),
+        (-0.016904689942198316, -0.0031897501093605435, -0.0013840217673417193),
+    ),
+}
 
 
-def solar_system() -> Bodies:
+def solar_system(moon: bool = False) -> Bodies:
     """The Sun and the eight planets at 0 h TDB on 2000-01-01 (JD 2451544.5), which is t = 0.
 
     The figures are those of JPL's DE421 (Folkner, Williams & Boggs 2009), in the barycentric ICRF,
     whose xy plane is the Earth's equator. Each planet includes its moons.
+
+    Args:
+        moon: Give the Earth and the Moon apart, as bodies 3 and 4, in place of their centre of
+            mass. Run these with `nbody`, as the Moon's orbit is not a Kepler orbit about the Sun.
 
     Returns:
         `Bodies` in au, days and solar masses, as NumPy float64 arrays.
@@ -71,5 +87,9 @@ def solar_system() -> Bodies:
         >>> bodies.names[5], round(1 / float(bodies.masses[5]), 2)
         ('Jupiter', 1047.35)
     """
-    gm, x, v = (np.array(column) for column in zip(*_DE421.values(), strict=True))
-    return Bodies(tuple(_DE421), gm / gm[0], G["au-day"], State(x, v))
+    bodies = list(_DE421.items())
+    if moon:
+        bodies[3:4] = _EARTH_AND_MOON.items()
+    names, figures = zip(*bodies, strict=True)
+    gm, x, v = (np.array(column) for column in zip(*figures, strict=True))
+    return Bodies(names, gm / gm[0], G["au-day"], State(x, v))

@@ -131,7 +131,7 @@ def to_sky(
 
     Examples:
         >>> centre = js.orbits.to_sky(js.State([0.0, 0, 0], [0.0, 0, 0]))
-        >>> print(centre.ra.round(3), centre.dec.round(3), centre.pm_dec.round(2))
+        >>> print(f"{centre.ra:.3f} {centre.dec:.3f} {centre.pm_dec:.2f}")
         266.405 -28.936 -5.55
     """
     if not isinstance(state, State | Solution):
@@ -180,9 +180,7 @@ def from_sky(
         [ 7.2  0.2 15.7]
     """
     given = Observables(ra, dec, distance, pm_ra_cosdec, pm_dec, radial_velocity)
-    bare = {
-        name: _in(*pair, name) for name, *pair in zip(given._fields, _UNITS, given, strict=True)
-    }
+    bare = dict(zip(given._fields, map(_in, _UNITS, given, given._fields), strict=True))
     seen = Observables(*jnp.broadcast_arrays(*as_floats(**bare)))
     require_measured(seen._asdict())
     matrix, place, motion = _sun(frame, galcen_distance, z_sun, galcen_v_sun, seen.ra.dtype)
