@@ -1,5 +1,19 @@
 """Ready-made forces, which add with `+` and go into `velocity_dependent` or `extra=`."""
 
-from jaxsplit.forces.formulas import Force, linear_drag, lorentz, post_newtonian, quadratic_drag
+from jaxsplit.forces.formulas import Force, linear_drag, lorentz, quadratic_drag
+from jaxsplit.forces.galactic import dynamical_friction, from_potential
+from jaxsplit.forces.planets import migration, outgassing
+from jaxsplit.forces.relativistic import post_newtonian, relativity
 
-__all__ = ["Force", "linear_drag", "lorentz", "post_newtonian", "quadratic_drag"]
+__all__ = [
+    "Force",
+    "dynamical_friction",
+    "from_potential",
+    "linear_drag",
+    "lorentz",
+    "migration",
+    "outgassing",
+    "post_newtonian",
+    "quadratic_drag",
+    "relativity",
+]

@@ -1,11 +1,11 @@
-"""Accelerations that depend on velocity."""
+"""The class of forces, the tools that their formulas share, and drag and the Lorentz force."""
 
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.arrays import dot, require, safe_sqrt
+from jaxsplit.arrays import dot, safe_sqrt
 from jaxsplit.models import Model, parameters
 
 
@@ -15,6 +15,7 @@ class Force(Model):
     x, v and the result have shape (d,) for one particle or (N, d) for many, and a coefficient is
     one number or has shape (N,). Forces add with `+`, to each other and to functions of
     `(t, x, v)`; a sum lists its parts in `.terms`. Each is a pytree with its parameters as leaves.
+    A parameter may be a function of t, and `.replace` gives a copy with other parameters.
 
     Examples:
         >>> falling = js.forces.linear_drag(0.5) + (lambda t, x, v: jnp.array([0.0, -9.8]))
@@ -26,7 +27,8 @@ class Force(Model):
         return self._evaluate(t, x=x, v=v)
 
 
-def _for_each_particle(name: str, coefficient: Array, v: Array) -> Array:
+def for_each_particle(name: str, coefficient: Array, v: Array) -> Array:
+    """A coefficient in the shape that multiplies the rows of v."""
     if coefficient.ndim == 0:
         return coefficient
     if coefficient.shape != v.shape[:-1]:
@@ -37,8 +39,20 @@ def _for_each_particle(name: str, coefficient: Array, v: Array) -> Array:
     return coefficient[..., None]
 
 
+def from_centre(x: Array, v: Array, about_origin: bool) -> tuple[Array, Array]:
+    """x and v relative to the central body, which among many is the first."""
+    return (x, v) if about_origin or x.ndim < 2 else (x - x[..., :1, :], v - v[..., :1, :])
+
+
+def inverse_length(vectors: Array) -> Array:
+    """1 / |vector|, with a last axis of 1. It is 0 for no length, as from a body to itself."""
+    square = dot(vectors, vectors)[..., None]
+    zero = square == 0
+    return jnp.where(zero, 0, 1 / jnp.sqrt(jnp.where(zero, 1, square)))
+
+
 def _linear_drag(t: Any, x: Array, v: Array, rate: Array) -> Array:
-    return -_for_each_particle("rate", rate, v) * v
+    return -for_each_particle("rate", rate, v) * v
 
 
 def linear_drag(rate: Any) -> Force:
@@ -53,7 +67,7 @@ def linear_drag(rate: Any) -> Force:
 
 def _quadratic_drag(t: Any, x: Array, v: Array, k: Array) -> Array:
     speed = safe_sqrt(dot(v, v)[..., None] if v.ndim else v * v)
-    return -_for_each_particle("k", k, v) * speed * v
+    return -for_each_particle("k", k, v) * speed * v
 
 
 def quadratic_drag(k: Any) -> Force:
@@ -89,7 +103,7 @@ def _lorentz(
         total += b_z[..., None] * jnp.stack([v[..., 1], -v[..., 0]], axis=-1)
     elif magnetic is not None:
         raise ValueError(f"a magnetic field needs x of shape (..., 3) or (..., 2), not {x.shape}")
-    return _for_each_particle("charge_to_mass", charge_to_mass, v) * total
+    return for_each_particle("charge_to_mass", charge_to_mass, v) * total
 
 
 def lorentz(charge_to_mass: Any, *, electric: Any = None, magnetic: Any = None) -> Force:
@@ -107,39 +121,3 @@ def lorentz(charge_to_mass: Any, *, electric: Any = None, magnetic: Any = None) 
     if electric is None and magnetic is None:
         raise ValueError("lorentz needs a field: give electric=, magnetic= or both")
     return Force._of(_lorentz, charge_to_mass=charge_to_mass, electric=electric, magnetic=magnetic)
-
-
-def _post_newtonian_about_origin(t: Any, x: Array, v: Array, gm: Array, c: Array) -> Array:
-    r_squared = dot(x, x)[..., None]
-    # The central body itself, at r = 0, feels nothing.
-    centre = r_squared == 0
-    inverse = jnp.where(centre, 0, 1 / jnp.sqrt(jnp.where(centre, 1, r_squared)))
-    radial = 4 * gm * inverse - dot(v, v)[..., None]
-    return gm * inverse / (c * c) * (radial * x + 4 * dot(x, v)[..., None] * v) * inverse**2
-
-
-def _post_newtonian(t: Any, x: Array, v: Array, gm: Array, c: Array) -> Array:
-    if x.ndim > 1:
-        x, v = x - x[..., :1, :], v - v[..., :1, :]
-    return _post_newtonian_about_origin(t, x, v, gm, c)
-
-
-def post_newtonian(gm: Any, c: Any, *, about_origin: bool = False) -> Force:
-    """General relativity's first correction to the pull of a central body, to add to Newton's.
-
-    a = gm ((4 gm / r − v²) x + 4 (x·v) v) / (c² r³), in harmonic coordinates relative to that
-    body. It treats the other bodies as light, so the central one does not recoil.
-
-    Args:
-        gm: G times the central mass.
-        c: The speed of light; see `orbits.C`.
-        about_origin: For x of shape (N, d) the central body is row 0, as `extra=` needs. Set this
-            if every row orbits a mass fixed at the origin, as one particle of shape (d,) does.
-
-    Examples:
-        >>> print(js.forces.post_newtonian(1.0, 10.0)(0.0, [1.0, 0.0], [0.0, 1.0]).round(6))
-        [0.03 0.  ]
-    """
-    require(lambda c: c > 0, "the speed of light c must be positive", c)
-    formula = _post_newtonian_about_origin if about_origin else _post_newtonian
-    return Force._of(formula, gm=gm, c=c)

@@ -19,8 +19,8 @@ from jaxsplit.potentials.potential import (
 )
 from jaxsplit.tracing.roots import inverse_root
 
-# Smith et al. (2015), MNRAS 448, 2934, as gala lists them for a density that stays positive: the
-# masses and lengths of three discs, and their common thickness, as polynomials, highest power first.
+# Smith et al. (2015), as gala lists them for a density that stays positive: the masses and lengths
+# of three discs, and their common thickness, as polynomials with the highest power first.
 _MASSES = (
     (0.0036, -0.0330, 0.1117, -0.1335, 0.1749),
     (-0.0131, 0.1090, -0.3035, 0.2921, -5.7976),
@@ -60,7 +60,7 @@ def miyamoto_nagai(gm: Any, a: Any, b: Any) -> Potential:
     return Potential._of(_miyamoto_nagai, gm=gm, a=a, b=b)
 
 
-def _polynomial(coefficients: tuple[float, ...], z: Array) -> Any:
+def _polynomial(coefficients: tuple[float, ...], z: Any) -> Any:
     return functools.reduce(lambda total, coefficient: total * z + coefficient, coefficients, 0.0)
 
 
@@ -82,8 +82,8 @@ def exponential_disc(gm: Any, length: Any, height: Any) -> Potential:
     times the mass of the exponential disc that they stand for.
 
     Examples:
-        >>> print(js.potentials.exponential_disc(1.0, 2.6, 0.3)(0.0, [8.0, 0.0, 0.0]).round(3))
-        -0.128
+        >>> print(f"{js.potentials.exponential_disc(1.0, 2.6, 0.3)(0.0, [8.0, 0.0]):.3f}")
+        -0.144
     """
     return Potential._of(_exponential_disc, gm=gm, length=length, height=height)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.arrays import as_array
-from jaxsplit.models import parameters
+from jaxsplit.models import parameters, terms_with
 from jaxsplit.orbits.sky import KM_PER_S
 from jaxsplit.orbits.units import G
 from jaxsplit.potentials.discs import exponential_disc, miyamoto_nagai
@@ -87,6 +87,11 @@ def _moving(t: Any, x: Array, potential: Callable[..., Array], centre: Any) -> A
             "For body i of a path of many, give lambda t: path(t).x[i]"
         )
     return potential(t, x - jnp.broadcast_to(place, x.shape))
+
+
+def is_moving(potential: Any) -> bool:
+    """Whether a term of the potential was made by `moving`."""
+    return any(True for _ in terms_with(_moving, potential))
 
 
 def moving(potential: Callable[..., Any], centre: Any) -> Potential:

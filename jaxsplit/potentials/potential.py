@@ -46,11 +46,6 @@ def require_potential(value: Any, name: str) -> None:
         )
 
 
-def gradient_of(potential: Callable[..., Any], t: Any, x: Array) -> Array:
-    """∇Φ at each row of x. A user's function need only take one position."""
-    return jnp.vectorize(jax.grad(lambda x: potential(t, x)), signature="(d)->(d)")(x)
-
-
 def with_gradient(formula: Callable[..., Depth]) -> Callable[..., Array]:
     """Φ(t, x, ...) from a `formula(x, ...)` that gives Φ and its slopes.
 

@@ -13,7 +13,7 @@ from jaxsplit.analysis.invariants import energy
 from jaxsplit.files.quantities import SPEED
 from jaxsplit.files.records import Piece, Settings, piece_count, piece_times
 from jaxsplit.files.tables import Table
-from jaxsplit.forces.formulas import post_newtonian
+from jaxsplit.forces import post_newtonian
 from jaxsplit.orbits.units import LIGHT_SPEED
 from jaxsplit.running.integrate import integrate
 from jaxsplit.simulation.scales import orbits_about

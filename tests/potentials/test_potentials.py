@@ -2,13 +2,16 @@ import pickle
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.special import gamma
 
 from jaxsplit import potentials
 
 POINTS = np.array([[1.0, -2.0, 0.5], [0.0, 0.0, 1.5], [3.0, 0.2, 0.0], [-40.0, 1.0, 2.0]])
+X_AXIS = np.array([1.0, 0.0, 0.0])
 
 
 def test_each_potential_solves_poissons_equation_for_its_published_density():
@@ -20,6 +23,7 @@ def test_each_potential_solves_poissons_equation_for_its_published_density():
         potentials.nfw(2, 3),
         potentials.miyamoto_nagai(2, 3, 0.4),
         potentials.logarithmic(2, core=3, q=0.8),
+        potentials.power_law_cutoff(2, 1.8, 3),
     ]
     r, R2, z2 = np.linalg.norm(POINTS, axis=1), np.sum(POINTS[:, :2] ** 2, 1), POINTS[:, 2] ** 2
     s = np.sqrt(z2 + 0.16)
@@ -32,12 +36,54 @@ def test_each_potential_solves_poissons_equation_for_its_published_density():
         2 / (r * (r + 3) ** 2),
         0.32 * (3 * R2 + (3 + 3 * s) * (3 + s) ** 2) / ((R2 + (3 + s) ** 2) ** 2.5 * s**3),
         4 / 0.64 * (2.28 * 9 + R2 + (2 - 1 / 0.64) * z2) / (9 + R2 + z2 / 0.64) ** 2,
+        2 * 2 / (3**1.2 * gamma(0.6)) * r**-1.8 * np.exp(-(r**2) / 9),
     ]
 
     def laplacians(x):
         return jnp.stack([jnp.trace(jax.hessian(model, 1)(0.0, x)) for model in models])
 
     np.testing.assert_allclose(jax.jit(jax.vmap(laplacians))(POINTS).T, densities, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        potentials.plummer(2, 3) + potentials.point_mass(1) + potentials.j2(2, 0.7, 0.1),
+        potentials.hernquist(2, 3) + potentials.nfw(2, 3, q=0.7) + potentials.logarithmic(1, q=0.8),
+        potentials.exponential_disc(2, 3, 0.4) + potentials.miyamoto_nagai(2, 3, 0.4),
+        potentials.power_law_cutoff(2, 1.8, 1.5),
+    ],
+    ids=["points", "haloes", "discs", "bulge"],
+)
+def test_each_written_gradient_is_the_slope_of_its_potential(model):
+    depth, step = jax.jit(lambda x: model(0.0, x)), 1e-3
+    shifts = step * np.multiply.outer([-2, -1, 1, 2], np.eye(3))[:, None]
+    slopes = np.tensordot([1, -8, 8, -1], depth(POINTS[:, None] + shifts), 1) / (12 * step)
+    found = jax.jit(jax.grad(lambda x: model(0.0, x).sum()))(POINTS)
+    np.testing.assert_allclose(found, slopes, rtol=1e-8, atol=1e-11)
+
+
+def test_the_force_has_derivatives_by_the_parameters_on_the_z_axis():
+    def pull(disc):
+        return jax.grad(disc, 1)(0.0, np.array([0.0, 0.0, 3.0]))[2]
+
+    # There it is gm z / (s (a + s)²), with s² = z² + b².
+    slopes = jax.jit(jax.grad(pull))(potentials.miyamoto_nagai(2, 5, 4))
+    wanted = [3 / 500, -12 / 5000, -0.8 * (6 / 2500 + 12 / 5000)]
+    np.testing.assert_allclose([slopes.gm, slopes.a, slopes.b], wanted)
+
+
+def test_the_halos_force_keeps_its_digits_deep_in_the_cusp():
+    r = np.geomspace(1e-6, 10, 16)
+    with mpmath.workdps(40):
+        wanted = [float(mpmath.diff(lambda r: -mpmath.log1p(r / 3) / r, at)) for at in r]
+    found = jax.jit(jax.grad(lambda r: potentials.nfw(1, 3)(0.0, jnp.outer(r, X_AXIS)).sum()))(r)
+    np.testing.assert_array_less(abs(found / np.array(wanted) - 1), 1e-15 * (1 + 9 / r))
+
+
+def test_a_bulge_with_a_core_is_a_spring_at_its_centre():
+    curvature = jax.jit(jax.hessian(potentials.power_law_cutoff(2, 0, 3), 1))(0.0, np.zeros(3))
+    np.testing.assert_allclose(curvature, 4 * np.pi / 3 * 2 / (np.pi**1.5 * 27) * np.eye(3))
 
 
 def test_an_oblate_body_has_the_potential_of_a_ring_far_away():
