@@ -1,10 +1,11 @@
 """Tables and JPL Horizons files in, runs that survive a crash, and results out."""
 
 from jaxsplit.files.horizons import Ephemeris, read_horizons
+from jaxsplit.files.inputs import read_bodies
 from jaxsplit.files.quantities import Units
 from jaxsplit.files.records import Run, Settings
 from jaxsplit.files.storage import load, save
-from jaxsplit.files.tables import Table, read_bodies
+from jaxsplit.files.tables import Table
 from jaxsplit.simulation.epochs import read_inputs
 from jaxsplit.simulation.running import run
 
