@@ -1,0 +1,96 @@
+"""Work on tables of cells and leaves, a batch of rows at a time.
+
+A table has a row for each cell, so that one is fetched in one piece. A batch has its cells along
+the last axis, so that each operation is one vector loop. A batch that is not full is filled with
+the index `NOWHERE`, from which any row is read and to which nothing is written.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.layout import Layout, with_layout_constraint
+
+from jaxsplit.tracing import loops
+
+NOWHERE = np.int32(2**30)
+_COUNTED_AT_ONCE = 32
+
+
+class Widths(NamedTuple):
+    """How many go into one batch, and how many pairs a list holds before it is summed."""
+
+    tested_pairs: int
+    cells: int
+    leaves: int
+    listed_pairs: int
+
+    @classmethod
+    def for_device(cls, on_cpu: bool, leaves: int) -> "Widths":
+        """A CPU's batches stay in its first-level cache. A GPU's must occupy all its threads."""
+        if on_cpu:
+            return cls(256, 32, 16, 2**14)
+        width = min(2**16, max(64, 1 << leaves.bit_length()))
+        return cls(4 * width, 2 * width, width // 2, 32 * width)
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """A sum written out, which joins the loop that makes its terms."""
+    return functools.reduce(jnp.add, terms)
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """The array, computed once and laid out as it is indexed.
+
+    XLA would fuse it into each of its users, and it does not vectorise a loop with a gather or a
+    transposition in it.
+    """
+    return lax.optimization_barrier(with_layout_constraint(array, Layout(tuple(range(array.ndim)))))
+
+
+def rows(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`table[index]`."""
+    return stored(table.at[index].get(mode="clip", wrap_negative_indices=False))
+
+
+def columns(table: jax.Array, index: jax.Array) -> jax.Array:
+    """`table[index]` as a batch."""
+    return stored(jnp.moveaxis(rows(table, index), 0, -1))
+
+
+def updated(table: jax.Array, index: jax.Array, values: Any, how: str = "set") -> jax.Array:
+    """`table.at[index].set(values)`, or another of the methods of `at`."""
+    return getattr(table.at[index], how)(values, mode="drop", wrap_negative_indices=False)
+
+
+def with_columns(table: jax.Array, index: jax.Array, batch: jax.Array, how: str = "add") -> Any:
+    """The table with a batch added to the rows `index`."""
+    return updated(table, index, stored(jnp.moveaxis(batch, -1, 0)), how)
+
+
+def in_batches(body: Callable[[Any, jax.Array], Any], carry: Any, count: Any, width: int) -> Any:
+    """Fold `body(carry, indices)` over the indices below `count`."""
+
+    def turn(state: Any) -> Any:
+        index = state[0] + jnp.arange(width, dtype="int32")
+        return state[0] + width, body(state[1], jnp.where(index < count, index, NOWHERE))
+
+    return loops.while_loop(lambda state: state[0] < count, turn, (np.int32(0), carry))[1]
+
+
+def running_count(flags: jax.Array) -> jax.Array:
+    """`cumsum` of flags along the last axis. Matrix products do that several times as fast."""
+    *leading, length = flags.shape
+    width = min(length, _COUNTED_AT_ONCE)
+    padding = [(0, 0)] * len(leading) + [(0, -length % width)]
+    blocks = stored(jnp.pad(flags.astype("float32"), padding)).reshape(-1, width)
+    counts = jnp.matmul(blocks, np.triu(np.ones((width, width), "float32")), precision="highest")
+    counts = stored(counts).astype("int32").reshape(*leading, -1, width)
+    if length > width:
+        sums = counts[..., -1:]
+        counts += stored(jnp.cumsum(sums, -2, dtype="int32") - sums)
+    return counts.reshape(*leading, -1)[..., :length]

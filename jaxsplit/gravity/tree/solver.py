@@ -1,0 +1,214 @@
+"""The tree's sum as one operation of JAX, with its derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsplit.gravity.tree.accuracy import allowed_error, expansion_order, refined
+from jaxsplit.gravity.tree.batches import Widths, rows, stored, total, updated
+from jaxsplit.gravity.tree.build import Tree, build_tree
+from jaxsplit.gravity.tree.cells import Cells, measure_cells
+from jaxsplit.gravity.tree.quantities import Cotangents, Field
+from jaxsplit.gravity.tree.summation import Summation
+from jaxsplit.gravity.tree.walk import Criterion
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.kernel import Kernel, Slot
+
+
+class Sources(NamedTuple):
+    """Positions (N, 3), G times the masses (N,), and softening of shape () or (N,)."""
+
+    x: jax.Array
+    gm: jax.Array
+    softening: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """Sums accelerations, or minus the potentials. Results have shape (N, 3) or (N, 1)."""
+
+    is_gradient: bool
+    tolerance: float
+    axis_name: str | None = None
+
+    def value(self, on_cpu: bool, sources: Sources) -> tuple[jax.Array, Tree]:
+        """The sum, and the tree that was built for it."""
+        x, _, softening = sources
+        tree = build_tree(jnp.column_stack([x, softening]) if softening.ndim else x)
+        setup = _Setup(self, on_cpu, sources, tree, softening.ndim > 0)
+        summation = setup.summation(setup.field, *setup.packed(sources))
+        if not self.is_gradient:
+            return setup.unpacked(self.joined(setup.share_of(summation))), tree
+        results = refined(
+            lambda pull: self.joined(setup.share_of(summation, pull)),
+            lambda *chosen: self.joined(summation.directly(*chosen, setup.share)),
+            setup.cells.pull,
+            self.tolerance,
+        )
+        return setup.unpacked(results), tree
+
+    def tangent(self, on_cpu: bool, sources: Sources, tree: Tree, dots: dict[int, Any]) -> Any:
+        """The change of the sum, for the changes `dots` in some of the sources' three arrays."""
+        setup = _Setup(self, on_cpu, sources, tree, sources.softening.ndim > 0 or 2 in dots)
+
+        def summed(moving: dict[int, Any]) -> jax.Array:
+            summation = setup.summation(setup.field, *setup.packed(_with(sources, moving)))
+            return setup.unpacked(setup.share_of(summation))
+
+        return self.joined(jax.jvp(summed, ({i: sources[i] for i in dots},), (dots,))[1])
+
+    def cotangents(
+        self, on_cpu: bool, sources: Sources, tree: Tree, moving: Sequence[int], cotangent: Any
+    ) -> list[jax.Array]:
+        """The transpose of `tangent`. On several devices, each has a part of any cotangent."""
+        setup = _Setup(self, on_cpu, sources, tree, sources.softening.ndim > 0 or 2 in moving)
+        (bodies, softening2), pull_back = jax.vjp(
+            lambda moving: setup.packed(_with(sources, moving)), {i: sources[i] for i in moving}
+        )
+        # In float32, the cotangent too may need a unit of its own.
+        cotangent = self.joined(cotangent)
+        unit = _power_of_two(abs(lax.stop_gradient(cotangent)).max())
+        bodies = jnp.concatenate([bodies, setup.in_leaves(cotangent / unit, padding=0)], 1)
+        quantity = Cotangents(self.is_gradient, setup.field.variables, 1 in moving)
+        results = setup.share_of(setup.summation(quantity, bodies, softening2))
+        results = jnp.pad(results, ((0, 0), (0, 1 - quantity.by_mass), (0, 0)))
+        (pulled,) = pull_back((results * (unit * setup.result_unit), 0 * softening2))
+        return [jnp.where(setup.is_finite, pulled[i], jnp.nan) for i in moving]
+
+    def joined(self, share: jax.Array) -> jax.Array:
+        """The sum of all devices' shares."""
+        return share if self.axis_name is None else loops.varying(lax.psum(share, self.axis_name))
+
+
+def _with(sources: Sources, changed: dict[int, Any]) -> Sources:
+    return Sources(*(changed.get(i, value) for i, value in enumerate(sources)))
+
+
+def _power_of_two(value: jax.Array) -> jax.Array:
+    """A unit near `value`, by which a division is exact."""
+    return jnp.ldexp(jnp.ones_like(value), jnp.frexp(value)[1] - 1)
+
+
+class _Setup:
+    """The bodies in the tree's order, and in units in which float32 holds their powers."""
+
+    def __init__(
+        self, solver: Solver, on_cpu: bool, sources: Sources, tree: Tree, own_softening: bool
+    ) -> None:
+        self.tree, self.count, axis = tree, len(sources.x), solver.axis_name
+        self.order, self.allowed = (
+            expansion_order(solver.tolerance),
+            allowed_error(solver.tolerance),
+        )
+        self.share = (0, 1) if axis is None else (lax.axis_index(axis), lax.axis_size(axis))
+        self.widths = Widths.for_device(on_cpu, tree.leaves)
+        self.field = Field(solver.is_gradient, 3 + own_softening)
+        sources = lax.stop_gradient(sources)
+        self.is_finite = total(~jnp.isfinite(array).all() for array in sources) == np.False_
+
+        # Halfway, in the logarithm, between the size of a leaf and that of the whole.
+        ends = rows(sources.x, tree.members[:, :: tree.members.shape[1] - 1])
+        sides = jnp.maximum(abs(ends[:, 1] - ends[:, 0]).max(1), sources.softening.min())
+        typical = jnp.nan_to_num(jnp.log(sides).mean(where=sides > 0))
+        whole = jnp.maximum(jnp.ptp(ends[..., 0]), sides.max())
+        self.length = _power_of_two(jnp.exp(typical / 2) * jnp.sqrt(whole))
+        self.mass = _power_of_two(sources.gm.max())
+        self.result_unit = self.mass / self.length / (self.length if solver.is_gradient else 1)
+
+        bodies, self.softening2 = self.packed(sources)
+        self.cells: Cells = measure_cells(
+            tree, bodies[:, :-1], bodies[:, -1], self.softening2, self.widths.cells
+        )
+
+    def in_leaves(self, values: jax.Array, padding: int | None = None) -> jax.Array:
+        """(N, rows) as (leaves, rows, bodies). The padding repeats the last body by default."""
+        gathered = rows(values, self.tree.members).swapaxes(1, 2)
+        is_body = (self.tree.members < self.count)[:, None]
+        return stored(gathered if padding is None else jnp.where(is_body, gathered, padding))
+
+    def packed(self, sources: Sources) -> tuple[jax.Array, jax.Array]:
+        """Each body's point and mass, and the squared softening that is not in the points."""
+        points, softening2 = sources.x / self.length, (sources.softening / self.length) ** 2
+        if self.field.variables == 4:
+            points = jnp.column_stack([points, jnp.broadcast_to(softening2 / 2, (self.count,))])
+            softening2 = jnp.zeros((), points.dtype)
+        masses = self.in_leaves(sources.gm[:, None] / self.mass, padding=0)
+        return jnp.concatenate([self.in_leaves(points), masses], 1), softening2
+
+    def unpacked(self, results: jax.Array) -> jax.Array:
+        """Results in the bodies' order and units."""
+        results = jnp.where(self.is_finite, results * self.result_unit, jnp.nan)
+        flat = stored(results.swapaxes(1, 2)).reshape(-1, results.shape[1])
+        return updated(jnp.zeros_like(flat[: self.count]), self.tree.members.ravel(), flat)
+
+    def summation(self, quantity: Field, bodies: jax.Array, softening2: jax.Array) -> Summation:
+        """The sum of `quantity`, ready to be taken."""
+        return Summation(
+            quantity, bodies, softening2, self.tree, self.cells, self.order, self.widths
+        )
+
+    def share_of(self, summation: Summation, pull: jax.Array | None = None) -> jax.Array:
+        """This device's share of a sum, for leaves whose accelerations are about `pull`."""
+        cells = self.cells if pull is None else self.cells._replace(pull=pull)
+        criterion = Criterion.of(
+            self.tree, cells, self.softening2, self.allowed, self.order, self.widths.cells
+        )
+        return summation(criterion, self.share, self.is_finite)
+
+
+def _kernel(function: Callable[..., Any], operands: Any, results: Any, **more: Any) -> Kernel:
+    """A kernel that takes the lanes of a batch in turn, as each has a tree of its own."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def multipole_sum(on_cpu: bool, *values: Any) -> Sequence[Any]:
+        laned = kernel.laned(values)
+        if not any(laned):
+            return loops.varying(function(on_cpu, *values))
+
+        def one_lane(lane: dict[int, Any]) -> Sequence[Any]:
+            return function(on_cpu, *(lane.get(i, value) for i, value in enumerate(values)))
+
+        lanes = {i: jnp.moveaxis(values[i], -1, 0) for i in np.flatnonzero(laned).tolist()}
+        return [jnp.moveaxis(result, 0, -1) for result in lax.map(one_lane, lanes)]
+
+    kernel = Kernel(multipole_sum, tuple(operands), tuple(results), 2**30, **more)
+    return kernel
+
+
+@functools.lru_cache(maxsize=32)
+def multipole_kernel(solver: Solver, inputs: tuple[Slot, ...]) -> Kernel:
+    """From the three arrays of `Sources` to the sum, and then the arrays of its tree."""
+    count, dtype = inputs[0].shape[0], inputs[0].dtype
+    result = Slot((count, 3 if solver.is_gradient else 1), dtype)
+    outputs = (result, *(Slot(shape, np.dtype("int32")) for shape in Tree.shapes(count)))
+    known = inputs + outputs
+
+    def value(on_cpu: bool, *values: Any) -> list[Any]:
+        return jax.tree.leaves(solver.value(on_cpu, Sources(*values)))
+
+    def parts(values: Sequence[Any]) -> tuple[Sources, Tree]:
+        return Sources(*values[:3]), Tree(*values[4 : len(known)])
+
+    @functools.cache
+    def derivative(moving: tuple[int, ...]) -> Kernel:
+        def tangent(on_cpu: bool, *values: Any) -> list[Any]:
+            dots = dict(zip(moving, values[len(known) :], strict=True))
+            return [solver.tangent(on_cpu, *parts(values), dots)]
+
+        def cotangents(on_cpu: bool, *values: Any) -> list[Any]:
+            return solver.cotangents(on_cpu, *parts(values), moving, values[-1])
+
+        dots = tuple(Slot(inputs[i].shape, dtype) for i in moving)
+        backward = _kernel(cotangents, (*known, result), dots, linear=1, transposed=lambda: forward)
+        forward: Kernel = _kernel(
+            tangent, known + dots, [result], linear=len(dots), transposed=lambda: backward
+        )
+        return forward
+
+    return _kernel(value, inputs, outputs, derivative=derivative)
