@@ -94,7 +94,7 @@ def _at_leaves(tree: Tree, values: jax.Array) -> jax.Array:
 
 
 def sensitivities(tree: Tree, pull: jax.Array, width: int) -> jax.Array:
-    """√(Σ pull⁻²) over each cell's leaves: an error of 1 in its field gives such relative errors."""
+    """√(Σ pull⁻²) over each cell's leaves: the relative errors from a unit error in its field."""
 
     def merge(table: jax.Array, children: jax.Array, parents: jax.Array) -> jax.Array:
         merged = jnp.hypot(*jnp.split(rows(table, children), 2))

@@ -153,7 +153,9 @@ def _kernel_derivative(powers: Powers, monomials: dict[Powers, Any]) -> jax.Arra
     terms = []
     for pairs in itertools.product(*(range(power // 2 + 1) for power in spatial)):
         n = sum(powers) - sum(pairs)
-        ways = math.prod(math.comb(k, 2 * j) * _odd_product(j) for k, j in zip(spatial, pairs))
+        ways = math.prod(
+            math.comb(k, 2 * j) * _odd_product(j) for k, j in zip(spatial, pairs, strict=True)
+        )
         factor = (-1) ** n * _odd_product(n) * ways / 2**by_s
         terms.append(factor * monomials[_plus(spatial, pairs, -2)])
     return total(terms)

@@ -103,7 +103,7 @@ class Cotangents(Field):
         return jnp.stack(by_point + ([field[self.term(1)]] if self.by_mass else []))
 
     def _weight(self, target: jax.Array, source: jax.Array) -> jax.Array:
-        """The factor of the kernel, or of its gradient at the target, in a pair's part of the sum."""
+        """What multiplies the kernel, or its gradient at the target, in a pair's part."""
         n = self.variables
         mine, theirs = target[n + 1 :] * source[n : n + 1], source[n + 1 :] * target[n : n + 1]
         return mine - theirs if self.is_gradient else mine + theirs
