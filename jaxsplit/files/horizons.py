@@ -84,10 +84,11 @@ def is_horizons(lines: list[str]) -> bool:
 
 def _unwrapped(lines: list[str], path: FilePath) -> list[str]:
     """The lines of text inside the JSON that the API answers with."""
-    if not next(filter(None, map(str.strip, lines)), "").startswith("{"):
+    text = "\n".join(line for line in lines if not line.startswith(("#", "//", "```"))).lstrip()
+    if not text.startswith("{"):
         return lines
     try:
-        answer = json.loads("\n".join(lines), strict=False)
+        answer = json.loads(text, strict=False)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not whole JSON ({error}): download it again") from None
     if "error" in answer or not isinstance(answer.get("result"), str):

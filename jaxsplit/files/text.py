@@ -26,6 +26,7 @@ _MARKS = [
 ]
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\xfd7zXZ", b"\x93NUMPY", b"%PDF")
 _SPELLINGS = str.maketrans("−–‒‐‑－dD\u00a0\u202f\u2009’", "------ee   '")
+_SPELLINGS |= str.maketrans("０１２３４５６７８９．，＋", "0123456789.,+")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
@@ -100,7 +101,8 @@ def decode(data: bytes, path: FilePath) -> str:
 
 
 def _respell(cell: str) -> str:
-    return _BARE_EXPONENT.sub(r"\1e\2", cell.strip().translate(_SPELLINGS))
+    cell = _BARE_EXPONENT.sub(r"\1e\2", cell.strip().translate(_SPELLINGS))
+    return "-" + cell[:-1] if cell.endswith("-") else cell
 
 
 def decimal_marks(cell: str) -> list[str]:
@@ -115,12 +117,24 @@ def to_number(cell: str, mark: str = ".") -> float:
     if not spelled:
         raise ValueError("the cell is empty")
     if not _NUMBER[mark].fullmatch(spelled):
-        raise ValueError(f"{quoted(cell)} is not a number")
+        doubt = ": brackets could mean negative or uncertain, so write it plainly"
+        raise ValueError(f"{quoted(cell)} is not a number{doubt * spelled.startswith('(')}")
     for grouping in " '" + ".,".replace(mark, ""):
         spelled = spelled.replace(grouping, "")
     if not math.isfinite(value := float(spelled.replace(mark, "."))):
         raise ValueError(f"{quoted(cell)} is too large")
     return value
+
+
+def lenient_number(cell: str, mark: str = "", unit: str = "") -> float:
+    """The number in `cell`, which may repeat its column's unit: NaN if empty, inf if flawed."""
+    bare = cell.strip().removesuffix(unit)
+    if bare.lower() in ("", "nan", "-", "--", "n/a", "na"):
+        return math.nan
+    try:
+        return to_number(bare, mark or [*decimal_marks(bare), "."][0])
+    except ValueError:
+        return math.inf
 
 
 def quoted(text: str) -> str:

@@ -75,3 +75,33 @@ def test_a_spoilt_horizons_file_is_refused_with_the_cause(tmp_path, old, new, me
     (tmp_path / "probe.txt").write_text(horizons_text().replace(old, new))
     with pytest.raises(ValueError, match=f"probe.txt.*{message}"):
         js.io.read_horizons(tmp_path / "probe.txt")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps({"signature": {"version": "1.2"}, "result": horizons_text()}, indent=1),
+        horizons_text().replace("\n", "\r"),
+        horizons_text().replace(
+            "Reference frame : ICRF",
+            "Coordinate systm: Earth Mean Equator and Equinox of Reference Epoch",
+        ),
+        horizons_text()
+        .replace("   X     Y     Z\n   VX    VY    VZ", "EC QR IN OM W TA")
+        .replace("Output type", "System GM : 3.025E-04 au^3/d^2\nOutput type")
+        .replace("X = 2.5E+00", "EC= 0 QR= 2.5 IN= 0 OM= 0 W = 0 TA= 0")
+        .replace("3.025E-04", str(2.5 * 0.011**2)),
+    ],
+    ids=["json", "bare CR", "no frame line", "system GM"],
+)
+def test_newer_and_older_forms_read_like_the_usual_one(tmp_path, text):
+    (tmp_path / "probe").write_bytes(text.encode())
+    state = js.io.read_inputs(["solar-system", tmp_path / "probe"]).state
+    found = [a[-1] - a[0] for a in (state.x, state.v)]
+    np.testing.assert_allclose(found, [[2.5, 0, 0], [0, 0.011, 0]], atol=1e-15)
+
+
+def test_an_error_from_the_api_is_passed_on(tmp_path):
+    (tmp_path / "probe.json").write_text('{"error": "No matches found."}')
+    with pytest.raises(ValueError, match="Horizons answered: No matches found"):
+        js.io.read_horizons(tmp_path / "probe.json")

@@ -43,10 +43,12 @@ def test_bodies_of_two_epochs_are_brought_to_the_first():
         (horizons_text(frame="FK4/B1950.0"), "its frame, FK4/B1950.0"),
         (horizons_text(target="Mercury (199)"), r"its target, Mercury \(199\)"),
         (horizons_text(jd=1000.5), "its epoch, JD 1000.5"),
+        (horizons_text(target="Pluto (999)"), "for that barycentre, body 9"),
+        (horizons_text(target="Patroclus (920000617)"), "for that barycentre, body 20000617"),
         (horizons_text().replace("GEOMETRIC", "ASTROMETRIC"), "light time"),
         (horizons_text().replace("   VX    VY    VZ\n", ""), "no velocities"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_what_cannot_be_converted_is_refused_by_name(tmp_path, text, named):
     (tmp_path / "probe.txt").write_text(text)

@@ -1,3 +1,4 @@
+import gzip
 import re
 import tracemalloc
 
@@ -6,6 +7,9 @@ import pytest
 
 import jaxsplit as js
 from jaxsplit.files import text
+from jaxsplit.files.inputs import gather
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 CLEAN = """\
 name,mass,x,y,z,vx,vy,vz
@@ -25,16 +29,6 @@ AU_KM = 149_597_870.7
 
 def table(*lines):
     return "\n".join(lines)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, units="au-day"):
-        path = tmp_path / "bodies.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return js.io.read_bodies(path, units)
-
-    return read
 
 
 AS_PEOPLE_SAVE_IT = {
@@ -59,6 +53,12 @@ AS_PEOPLE_SAVE_IT = {
         *(",".join(row.split(",")[::-1]) for row in ["Name,M,X,Y,Z,V_x,VY,vZ", *ROWS])
     ),
     "fortran and minus": CLEAN.replace("0.001", "1.0D-3").replace("-", "−"),
+    "gzipped": gzip.compress(CLEAN.encode("utf-16")),
+    "comment parted otherwise": table("# " + HEADER.replace(",", " "), *ROWS),
+    "tabs that line up": table(HEADER, *ROWS).replace(",", "\t").replace("Sun", "Sun\t"),
+    "both decimal marks": CLEAN.replace(",", ";").replace("30.5", "30,5"),
+    "wide digits and a trailing minus": CLEAN.replace("30.5", "３０．５").replace("-2,", "2-,"),
+    "a row of totals": CLEAN + "Total,1.001,29.25,-1.5,1.125,0.011,-0.016,-0.001",
     "row of units": table(HEADER, ",Msun,au,au,au,au/d,au/d,au/d", *ROWS),
 }
 
@@ -95,6 +95,12 @@ MISTAKES = {
     "the unit is not known: it is given for x": CLEAN.replace(",x,", ",x [km],"),
     "line 3: the row cannot be cut": CLEAN.replace("Éos", '"Éos'),
     "line 4: it is not text": CLEAN.encode().replace(b"Voy", b"V\xf6y"),
+    "line 1: columns 3 ('x') and 9 ('pos_x')": CLEAN.replace("vz", "vz,pos_x"),
+    "no column mass, x, y, vx, vy among 'Nom', 'Masse', 'Ort'": "Nom,Masse,Ort\nSol,1,0",
+    "numbers from line 1 on, but no titles": table(*ROWS),
+    "column epoch: the bodies are given at different times": table(
+        "epoch," + HEADER, *(f"{t},{row}" for t, row in enumerate(ROWS))
+    ),
     "has no bodies": HEADER,
     "is empty": "",
     "is a workbook": b"PK\x03\x04",
@@ -168,3 +174,123 @@ def test_memory_grows_as_the_number_of_bodies(read):
         return size
 
     assert peak(8000) < 4.5 * peak(2000)
+
+
+def test_a_packed_file_past_the_limit_is_refused_before_it_is_all_unpacked(read, monkeypatch):
+    monkeypatch.setattr(text, "MOST_BYTES", 3_000_000)
+    for filling in (b"x", b"\n"):
+        # Only a reader that goes on to the end would meet the damage there.
+        with pytest.raises(ValueError, match="too large"):
+            read(gzip.compress(filling * 6_000_000, 1)[:-20])
+    with pytest.raises(ValueError, match="cannot be unpacked"):
+        read(gzip.compress(CLEAN.encode())[:-20])
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Body,Mass (kg),X Position (km),Y Position (km),Velocity X (km/s),Velocity Y (km/s)",
+        "planet,mass_kg,pos_x_km,pos_y_km,xv_km_s,yv_km_s",
+        "label,massKg,Initial position x [km],Initial position y [km],velX km/s,velY km/s",
+        "name,kg mass,km_x,km_y,dx/dt (kms),dy/dt (kms)",
+        "id,M_[kg],rx_[km],ry_[km],v_x0_[km/s],v_y0_[km/s]",
+        "name  mass kg  pos x km  pos y km  vel x km/s  vel y km/s",
+    ],
+)
+def test_a_title_is_a_quantity_an_axis_and_a_unit_in_any_order(read, header):
+    bodies = read(
+        table(header, "Earth,1,2,3,4,5".replace(",", "," if "," in header else " ")), None
+    )
+    assert (bodies.names, bodies.units, bodies.notes) == (("Earth",), ("km", "s", "kg"), ())
+    assert [*bodies.masses, *bodies.state.x[0], *bodies.state.v[0]] == [1, 2, 3, 0, 4, 5, 0]
+
+
+def test_other_columns_are_passed_over_with_a_warning_and_a_note(read):
+    others = ["px", "x_err", "a", "e", "T", "date", "colour"]
+    rows = [f"{row},7,7,7,7,{i},2020-01-0{i + 1},red" for i, row in enumerate(ROWS)]
+    with pytest.warns(UserWarning, match="passed over") as caught:
+        bodies = read(table(",".join([HEADER, *others]), *rows))
+    assert bodies.state.x.tolist() == read(CLEAN).state.x.tolist()
+    assert bodies.notes == (str(caught[0].message),)
+    assert all(repr(title) in bodies.notes[0] for title in others)
+
+
+@pytest.mark.parametrize("above", ["", "3\n", "0,1,2,3,4,5,6,7\n", "Nom,Masse,c1,c2,c3,c4,c5,c6\n"])
+@pytest.mark.parametrize("form", ["clean", "decimal commas", "tabs", "single spaces"])
+def test_columns_name_what_has_no_titles_that_we_know(read, above, form):
+    content = AS_PEOPLE_SAVE_IT[form].split("\n", 1)[1]
+    if form == "clean" or "," not in above:
+        bodies = read(above + content, columns=HEADER)
+        assert bodies.state.v.tolist() == read(CLEAN).state.v.tolist()
+        assert len(bodies.notes) == bool(above)
+    with pytest.raises(ValueError, match="--columns"):
+        read(above + content)
+
+
+def test_columns_skip_and_keep_the_units_of_the_titles_they_replace(read):
+    content = table("Masse (kg),n,Ort1_km,Ort2_km,u [m/s],w [m/s]", "1,9,2,3,4000,5000")
+    bodies = read(content, "km-s", ["m", "-", "y", "x", "vx", "vy"])
+    assert (bodies.state.x.tolist(), bodies.state.v.tolist()) == ([[3, 2, 0]], [[4, 5, 0]])
+    with pytest.raises(ValueError, match="line 2, column 6: the row has 6 cells"):
+        read(content, "km-s", "m,x,y,vx,vy")
+    with pytest.raises(ValueError, match="line 1, column x: 'oops'"):
+        read("1,oops,3,4,5\n1,2,3,4,5", "km-s", "m,x,y,vx,vy")
+
+
+@pytest.mark.parametrize("comment", ["# Units: km, km/s, kg", "# -,kg,km,km,km,km/s,km/s,km/s"])
+def test_units_in_a_comment_count(read, comment):
+    bodies = read(table(HEADER, comment, *ROWS), "si")
+    assert (bodies.state.x[2, 0], bodies.state.v[2, 0]) == (30500, 9)
+
+
+def test_a_comment_on_units_that_is_not_understood_is_pointed_out(read):
+    bodies = read(table("# units: millions of km", CLEAN))
+    assert bodies.state.x[2, 0] == 30.5 and "line 1 speaks of units" in bodies.notes[0]
+
+
+def test_mcluster_tables_count_time_in_myr(read):
+    header = "#Mass_[Msun]\tx_[pc]\t\t\ty_[pc]\t\t\tz_[pc]\t\t\tvx_[km/s]\t\tvy_[km/s]\t\tvz_[km/s]"
+    bodies = read(table(header, "0.5\t1\t2\t3\t1\t0\t0"), None)
+    assert bodies.units == ("pc", "Myr", "Msun") and bodies.state.x.tolist() == [[1, 2, 3]]
+    assert (bodies.G, bodies.state.v[0, 0]) == pytest.approx((4.4985e-3, 1.02271), rel=1e-4)
+    scaled = read(table(re.sub(r"\[.*?\]", "[Nbody]", header), "0.5\t1\t2\t3\t1\t0\t0"), None)
+    assert (scaled.G, scaled.units) == (1, None)
+
+
+@pytest.mark.parametrize("times", [(0, 1.5), (0, -1.5), ("2020-01-01", "2020-02-01")])
+@pytest.mark.parametrize("title", ["name", "kind"])
+def test_a_table_of_several_times_gives_the_bodies_at_the_last(read, times, title):
+    rows = [
+        f"{t},{name},1,{x + i},0,0,0"
+        for i, t in enumerate(times)
+        for name, x in [("A", 0), ("B", 5)]
+    ]
+    bodies = read(table(f"time,{title},m,x,y,vx,vy", *rows))
+    assert bodies.state.x[:, 0].tolist() == [1, 6]
+    assert f"only the last, time = {times[1]}," in bodies.notes[0]
+
+
+def test_a_body_that_is_gone_at_the_last_time_is_left_out(read):
+    rows = ["0,A,1,0,0,0,0", "0,B,1,1,0,0,0", "1,A,2,0.5,0,0,0", "1,B,0,nan,nan,nan,nan"]
+    bodies = read(table("t,name,mass,x,y,vx,vy", *rows))
+    assert (bodies.names, bodies.masses.tolist()) == (("A",), [2])
+    assert bodies.notes[1].endswith("gone by then: 'B'")
+
+
+def test_a_row_that_looks_like_a_comment_is_pointed_out_and_quotes_keep_it(read):
+    bodies = read(CLEAN.replace("Éos", "#1"))
+    assert len(bodies.names) == 2 and re.search("line 3.*taken for a comment", bodies.notes[0])
+    assert read(CLEAN.replace("Éos", '"#1"')).names[1] == "#1"
+
+
+def test_radii_take_the_unit_of_the_positions_and_never_cost_the_table(read, tmp_path):
+    def with_radii(title, *cells):
+        return read(table(f"{HEADER},{title}", *map(",".join, zip(ROWS, cells, strict=True))))
+
+    assert read(CLEAN).radii is None
+    plain = gather(tmp_path / "bodies.csv", "au-day").fingerprint()
+    assert with_radii("radius", "0.5", "0.25", "").radii.tolist() == [0.5, 0.25, 0]
+    assert gather(tmp_path / "bodies.csv", "au-day").fingerprint() == plain
+    assert with_radii("Radius [R_sun]", "1", "0", "0").radii[0] == pytest.approx(695_700 / AU_KM)
+    flawed = with_radii("radius", "big", "1", "1")
+    assert flawed.radii is None and "'radius' is passed over" in flawed.notes[0]

@@ -50,7 +50,7 @@ def read_table(
 
 
 def _sheet(table: Any, path: FilePath, given: list[str] | None) -> Sheet:
-    cells = {}
+    cells: dict[str, Any] = {}
     for name, column in table.columns.items():
         if getattr(column, "shape", ())[1:] in ((2,), (3,)):
             cells |= {

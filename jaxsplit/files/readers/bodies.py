@@ -7,7 +7,14 @@ import numpy as np
 
 from jaxsplit.files.quantities import GM
 from jaxsplit.files.readers import elements
-from jaxsplit.files.readers.sheets import Sheet, convert, keep_last_time, note_unused, radii
+from jaxsplit.files.readers.sheets import (
+    Sheet,
+    convert,
+    drop_totals,
+    keep_last_time,
+    note_unused,
+    radii,
+)
 from jaxsplit.files.readers.titles import ANGLES, POSITION, SIZES, VELOCITY, is_small_body_database
 from jaxsplit.files.tables import Table, coinciding
 from jaxsplit.files.text import quoted, some
@@ -35,6 +42,7 @@ def bodies_in(sheet: Sheet, units: str | None) -> Table | Catalogue:
                 unit=sheet.columns[key].unit or usual[key]
             )
     with np.errstate(all="ignore"):
+        drop_totals(sheet)
         found = _from_states(sheet, units) if "vx" in sheet.columns else _from_orbits(sheet, units)
     table = found.table if isinstance(found, Catalogue) else found
     numbers = np.c_[table.masses, table.state.x, table.state.v]

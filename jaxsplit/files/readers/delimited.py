@@ -20,7 +20,7 @@ from jaxsplit.files.readers.layout import (
 )
 from jaxsplit.files.readers.sheets import Sheet, is_mcluster
 from jaxsplit.files.readers.titles import DIMENSIONS, TEXTS, Column
-from jaxsplit.files.text import FilePath, decimal_marks, quoted, to_number
+from jaxsplit.files.text import FilePath, decimal_marks, lenient_number, quoted
 
 _ABOUT_UNITS = re.compile(
     r"units?|in|are|is|and|all|for|of|the|(?:position|length|distance|time|speed|coordinate)s?|"
@@ -55,10 +55,14 @@ def read_cells(lines: list[str], path: FilePath, titles: list[str] | None) -> Sh
     texts: dict[str, list[str]] = {key: [] for key in columns if key in TEXTS}
     targets = [(texts[key].append, columns[key].place) for key in texts]
     pick = operator.itemgetter(*(column.place for column in numeric.values()))
+    own = [column.unit for column in numeric.values()]
     for number, cells in body_rows():
         numbers.append(number)
         picked = pick(cells)
-        values.extend(_plain_numbers(picked, mark) or [_number(cell, mark) for cell in picked])
+        values.extend(
+            _plain_numbers(picked, mark)
+            or [lenient_number(c, mark, u) for c, u in zip(picked, own, strict=True)]
+        )
         for append, place in targets:
             append(cells[place].strip())
     read = dict(zip(numeric, np.frombuffer(values).reshape(-1, len(numeric)).T.copy(), strict=True))
@@ -132,20 +136,16 @@ def _take_units_from_comments(sheet: Sheet, above: list[str], layout: TableLayou
             sheet.note(f"line {number} gives its units as {', '.join(units.values())}")
 
 
-def _number(cell: str, mark: str) -> float:
-    try:
-        return to_number(cell, mark)
-    except ValueError:
-        return math.nan if cell.strip().lower() in ("", "nan", "-", "--", "n/a", "na") else math.inf
-
-
 def _decimal_mark(
     body_rows: Iterable[tuple[int, list[str]]],
     columns: dict[str, Column],
     layout: TableLayout,
     path: FilePath,
 ) -> str:
-    """The file's decimal mark. A cell such as 1,234 could have either, so the others decide."""
+    """The file's decimal mark. A cell such as 1,234 could have either, so the others decide.
+
+    It is "" where the file has both marks, and each cell shows which it has.
+    """
     proof: dict[str, str] = {}
     doubt: dict[str, str] = {}
     is_grouped = False
@@ -153,7 +153,7 @@ def _decimal_mark(
         for column in columns.values():
             cell = cells[column.place]
             signs = [sign for sign in ".," if sign in cell]
-            if not signs or (len(signs) == 1 and signs[0] in proof):
+            if not signs or (len(signs) == 1 and signs[0] in proof and signs[0] in doubt):
                 continue
             marks = decimal_marks(cell)
             place = f"line {number}, column {column.title}: {quoted(cell)}"
@@ -163,6 +163,8 @@ def _decimal_mark(
             elif marks:
                 doubt.setdefault(signs[0], place)
     remedy = "use one decimal mark throughout, and no separator of thousands"
+    if len(proof) == 2 and not doubt and layout.delimiter != ",":
+        return ""
     if len(proof) == 2:
         first, second = proof.values()
         raise ValueError(f"{path}, {second} has another decimal mark than {first}: {remedy}")
@@ -179,7 +181,7 @@ def _decimal_mark(
 def _plain_numbers(cells: tuple[str, ...], mark: str) -> list[float] | None:
     """The quick way through a row that needs none of the care of `to_number`."""
     text = "\0".join(cells)
-    if "_" in text or (mark == "," and "." in text):
+    if "_" in text or not mark or (mark == "," and "." in text):
         return None
     try:
         row = list(map(float, text.replace(mark, ".").split("\0")))

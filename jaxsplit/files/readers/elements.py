@@ -1,7 +1,9 @@
 """Positions and velocities from a table's orbital elements."""
 
-import datetime
+import contextlib
+import functools
 import re
+from datetime import datetime, timedelta
 
 import jax
 import numpy as np
@@ -53,13 +55,16 @@ def dates(sheet: Sheet, key: str) -> np.ndarray:
     return values
 
 
+@functools.lru_cache(4096)
 def _written_date(cell: str) -> float:
-    cell, fraction = re.findall(r"(?s)^((?:.{10}(?=\.\d+$))|.*)(.*)", cell)[0]
-    try:
-        since = datetime.datetime.fromisoformat(cell) - datetime.datetime(1858, 11, 17)
-        return _MJD + since / datetime.timedelta(1) + float(fraction or 0)
-    except (ValueError, TypeError):
-        return np.nan
+    """A date with the year first or the month in words; 01/02/2020 could be either of two."""
+    day, fraction = re.findall(r"(?s)^(.{10}(?=\.\d+$)|.*)(.*)", cell)[0]
+    words = " ".join(word[:3] if word.isalpha() else word for word in re.split(r"[-/., ]+", day))
+    for form in ("", "%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y"):
+        with contextlib.suppress(ValueError, TypeError):
+            date = datetime.strptime(words, form) if form else datetime.fromisoformat(day)
+            return _MJD + (date - datetime(1858, 11, 17)) / timedelta(1) + float(fraction or 0)
+    return np.nan
 
 
 def _since_pericentre(sheet: Sheet, units: Units | None, is_dated: bool) -> np.ndarray:
@@ -105,7 +110,11 @@ def _pericentres(sheet: Sheet, gm: np.ndarray, e: np.ndarray) -> np.ndarray:
         ("q", q <= 0, "q must be positive"),
         ("a", (a * (1 - e) <= 0) & np.isnan(q), "give a > 0 with e < 1, a < 0 with e > 1, or q"),
         ("q", np.abs(np.abs(a * (1 - e)) - q) > 0.02 * (np.abs(a) + q), "it is not a (1 - e)"),
-        ("period", np.isnan(a) & np.isnan(q) & ((period <= 0) | (e >= 1)), "it fits no ellipse"),
+        (
+            "period",
+            (np.isnan(a) & np.isnan(q) & (period * (1 - e) <= 0)) | (period < 0),
+            "it fits no ellipse",
+        ),
     ]:
         sheet.refuse(is_flawed, key, problem)
     a = np.where(np.isnan(a), np.cbrt(gm * (period / (2 * np.pi)) ** 2), a)

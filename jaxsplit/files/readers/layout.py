@@ -42,7 +42,8 @@ def find_layout(lines: list[str], path: FilePath, titles: list[str] | None) -> T
         bare = uncommented(line)
         if _is_numbers(bare):
             numeric = numeric or (number if bare == line else 0)
-            continue
+            if "x" not in bare.lower():
+                continue
         for delimiter in _DELIMITERS:
             columns = claimed(found := _titles(bare, delimiter))[0]
             is_whole = not missing(columns)
@@ -57,6 +58,15 @@ def find_layout(lines: list[str], path: FilePath, titles: list[str] | None) -> T
     if len(best.columns) < 2:
         best = _unknown_header(lines, numeric, path)
     complete_columns(best.titles, f"{path}, line {best.line}")
+    # A header in a comment, as numpy.savetxt writes one, need not be parted as the rows are.
+    titles = [title for title in best.titles if title]
+    row = next(_data_lines(lines, best), (0, ""))[1]
+    if lines[best.line - 1].lstrip().startswith(COMMENT) and len(
+        cells_of(row, best.delimiter)
+    ) < len(titles):
+        for delimiter in _DELIMITERS:
+            if len(cells_of(row, delimiter)) == len(titles):
+                return TableLayout(best.line, delimiter, titles, claimed(titles)[0])
     return best
 
 

@@ -13,13 +13,17 @@ from jaxsplit.files.readers.titles import ANGLES, Column
 from jaxsplit.files.text import FilePath
 
 _NUMBER = r"\s+(-?\d{1,9}\.\d+)"
-_ASTEROID = re.compile(rf"\s(?P<date>[I-L]\d\d[1-9A-C][1-9A-V]){_NUMBER * 7}(?!\S)")
+_ANGLE = r"\s+(\d{1,3}\.\d{5})"
+_ASTEROID = re.compile(
+    rf"\s(?P<date>[I-L]\d\d[1-9A-C][1-9A-V]){_ANGLE * 4}\s+(\d\.\d{{7}}){_NUMBER}"
+    rf"(?=\s+\S{{9}}){_NUMBER}(?!\S)"
+)
 _COMET = re.compile(
-    rf"\s(?P<date>-?\d{{1,4}})\s+(0\d|1[0-2]){_NUMBER * 6}(?!\S)(?:\s+(\d{{8}})(?!\S))?"
+    rf"\s(?P<date>-?\d{{1,4}})\s+(0\d|1[0-2]){_NUMBER * 6}(?:\s+(\d{{8}}))?"
+    r"(?:\s+-?\d+\.\d+){0,2}\s+((?:\d+[PDI]\b|[PCDXAI]/)(?:\S|\s(?=\S)){0,54})"
 )
 _ASTEROID_KEYS = ("mean anomaly", "peri", "node", "inc", "e", "daily motion", "a")
 _COMET_KEYS = ("year", "month", "day", "q", "e", "peri", "node", "inc")
-_COMET_NAME = re.compile(r"(?:\d+[PDI]\b|[PCDXAI]/)(?:\S|\s(?=\S))*")
 _WIDEST = 300
 
 
@@ -64,8 +68,7 @@ def read_orbits(lines: list[str], pattern: re.Pattern[str], path: FilePath) -> S
             values.extend(map(float, cells[1:]))
             epochs.append(_epoch(cells[0]))
         else:
-            named = _COMET_NAME.search(line, found.end())
-            name = named[0][:56] if named else ""
+            name = cells[9]
             values.extend(map(float, cells[:8]))
             # An orbit that ignores the planets has no epoch, and is best at its perihelion.
             perihelion = values[-8:-5]

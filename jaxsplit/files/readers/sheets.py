@@ -19,7 +19,7 @@ from jaxsplit.files.quantities import (
     unit_system,
 )
 from jaxsplit.files.readers.titles import DIMENSIONS, POSITION, VELOCITY, Column, meaning
-from jaxsplit.files.text import FilePath, decimal_marks, quoted, some, to_number
+from jaxsplit.files.text import FilePath, decimal_marks, lenient_number, quoted, some, to_number
 
 _EXAMPLES = {LENGTH: "km", TIME: "day", MASS: "kg", DIMENSIONS["gm"]: "km^3/s^2"}
 
@@ -75,19 +75,30 @@ class Sheet:
 
     def names(self) -> tuple[str, ...]:
         """The name of each body; failing that its id, unless that is a bare number; or a count."""
-        cells = self.texts.get("name") or []
-        if cells and not all(cells) and self.columns["name"].title.lower() == "name":
-            self.refuse(np.array([not cell for cell in cells]), "name", "the cell is empty")
-        if not cells and not all(map(decimal_marks, self.texts.get("id", [])[:100])):
-            cells = self.texts["id"]
-        cells = cells or [""] * len(self.lines)
-        return tuple(cell or f"body {count}" for count, cell in enumerate(cells, 1))
+        blank, column = [""] * len(self.lines), self.columns.get("name")
+        names, ids = (self.texts.get(key, blank) for key in ("name", "id"))
+        if column and column.title.lower() == "name":
+            is_empty = [not (name or other) for name, other in zip(names, ids, strict=True)]
+            self.refuse(np.array(is_empty), "name", "the cell is empty")
+        else:
+            names, ids = (blank if all(map(decimal_marks, t[:100])) else t for t in (names, ids))
+        return tuple(names[row] or ids[row] or f"body {row + 1}" for row in range(len(blank)))
 
     def times(self) -> np.ndarray:
         """Each row's time as a number, or NaN where it is other text."""
         cells = self.texts["t"]
-        values = {c: to_number(c, m[0]) if (m := decimal_marks(c)) else np.nan for c in set(cells)}
-        return np.array([values[cell] for cell in cells])
+        values = {cell: lenient_number(cell) for cell in set(cells)}
+        return np.nan_to_num([values[cell] for cell in cells], nan=np.nan, posinf=np.nan)
+
+
+def drop_totals(sheet: Sheet) -> None:
+    """Drop a spreadsheet's last row if it only adds up the others."""
+    label = (sheet.texts.get("name") or sheet.texts.get("id") or [""])[-1]
+    masses = sheet.numbers.get("mass", sheet.numbers.get("gm", np.zeros(1)))
+    is_sum = not abs(masses[-1] - masses[:-1].sum()) > 0.01 * masses[-1]
+    if label.lower().rstrip("s:") in ("total", "sum") and is_sum and len(sheet.lines) > 1:
+        sheet.note(f"{sheet.noun} {sheet.lines[-1]}, {quoted(label)}, is passed over as a sum")
+        sheet.keep(sheet.lines != sheet.lines[-1])
 
 
 def keep_last_time(sheet: Sheet) -> bool:
@@ -97,11 +108,16 @@ def keep_last_time(sheet: Sheet) -> bool:
     title, numbers = sheet.columns["t"].title, sheet.times()
     times = np.array(sheet.texts["t"]) if np.isnan(numbers).any() else numbers
     counts = Counter(times.tolist())
-    labels = sheet.texts.get("id") or sheet.texts.get("name")
-    is_grouped = min(counts.values()) > 1
-    is_series = len(set(labels)) < len(labels) if labels else is_grouped
-    if title == "T" and not (is_series and is_grouped):
-        sheet.pass_over("t")  # a temperature, or a period
+    labels = sheet.texts.get("name") or sheet.texts.get("id") or []
+    # A catalogue's rows have their own epochs, and a few of its orbits may be listed twice.
+    repeats = len(labels) - len(set(labels))
+    is_repeated = repeats > 0 if "vx" in sheet.columns else 2 * repeats >= max(len(labels), 1)
+    is_grouped = min(counts.values()) > 1 and "vx" in sheet.columns
+    is_series = is_repeated or (is_grouped and "name" not in sheet.texts)
+    # These could be a temperature, a body's own step or the date of its discovery.
+    is_doubtful = title == "T" or title.lower() in ("date", "step", "timestep")
+    if is_doubtful and "vx" in sheet.columns and not (is_series and is_grouped):
+        sheet.pass_over("t")
     if len(counts) == 1 or not is_series or "t" not in sheet.texts:
         return False
     # A run into the past ends at its earliest time; rows in no order end at their latest.
@@ -114,7 +130,7 @@ def keep_last_time(sheet: Sheet) -> bool:
     if state and (chosen & ~(is_gone := np.isnan(state).all(axis=0))).any():
         chosen &= ~is_gone
     sheet.note(f"it holds {len(counts):,} times, and only the last, {title} = {shown}, is read")
-    if labels and (gone := set(labels) - set(itertools.compress(labels, chosen))):
+    if is_repeated and (gone := set(labels) - set(itertools.compress(labels, chosen))):
         sheet.note(f"left out, as they are gone by then: {some(sorted(gone))}")
     sheet.keep(chosen)
     return True
