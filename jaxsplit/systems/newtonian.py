@@ -41,9 +41,9 @@ class Conservative(System):
     kick = Newtonian.kick
 
     def field(self, t: Any, phase: Phase) -> PyTree:
-        return self.acceleration(self.potential(t, phase.x)[1][1], phase.x)
+        return self.acceleration_from_gradient(self.potential(t, phase.x)[1][1], phase.x)
 
-    def acceleration(self, gradient: PyTree, x: PyTree) -> PyTree:
+    def acceleration_from_gradient(self, gradient: PyTree, x: PyTree) -> PyTree:
         """The acceleration for a gradient of the potential."""
         return jax.tree.map(
             lambda g, m, like: jnp.asarray(g * (-1 / m), like.dtype), gradient, self.inertia(x), x
@@ -95,7 +95,7 @@ def _value_and_gradient(t: Any, x: PyTree, function: Function) -> PyTree:
 
 def differentiated(function: Function) -> Function:
     """From `function(t, x)`, the one that gives its sum and that sum's gradient by (t, x)."""
-    return Function(Function.of(function.usage, _value_and_gradient).callee, (function,), "")
+    return function.wrapped(_value_and_gradient)
 
 
 def newtonian(f: Callable[..., PyTree], *args: Any) -> System:

@@ -99,7 +99,7 @@ class LogHamiltonian(_Regularized):
         value, (by_t, by_x) = self.base.potential(t, x)
         steady = is_concrete(by_t) and by_t == 0
         by_t = None if steady else jnp.asarray(by_t, t.dtype)
-        return jnp.asarray(-value, t.dtype), by_t, self.base.acceleration(by_x, x)
+        return jnp.asarray(-value, t.dtype), by_t, self.base.acceleration_from_gradient(by_x, x)
 
     def enter(self, state: State) -> Phase:
         omega, phase = self._well(state.t, state.x)[0], Phase(state.x, state.v)
@@ -200,7 +200,7 @@ def regularized(system: System, *, monitor: Callable[[PyTree], Any] | None = Non
         )
     if monitor is not None:
         usage = "monitor(x)"
-        function = Function.of(usage, _at_any_time, Function.of(usage, monitor))
+        function = Function.of(usage, monitor).wrapped(_at_any_time)
         return Monitored(system, differentiated(function))
     if isinstance(system, NBody) and (system.masses.shape[-1] != 2 or system.extra is not None):
         return Monitored(system, None)

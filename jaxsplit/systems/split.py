@@ -77,5 +77,4 @@ def split(*flows: Callable[[State, Any], State]) -> System:
     """
     if not flows:
         raise ValueError(f"split needs at least one flow: give functions {_USAGE} -> state")
-    moved = Function.of(_USAGE, _moved).callee
-    return Split(tuple(Function(moved, (Function.of(_USAGE, flow),), _USAGE) for flow in flows))
+    return Split(tuple(Function.of(_USAGE, flow).wrapped(_moved) for flow in flows))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxsplit.state import is_concrete
+from jaxsplit.arrays import is_concrete
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
 
@@ -22,7 +22,7 @@ def differentiable_at_rest(function: Function) -> Function:
 
     For `function(t, x)` of a first-order equation, x stands in for v.
     """
-    return Function(Function.of(function.usage, _guarded).callee, (function,), function.usage)
+    return function.wrapped(_guarded)
 
 
 def _guarded(*arguments: Any) -> Any:

@@ -1,7 +1,10 @@
-"""Compile an entry point."""
+"""Compile an entry point, under the settings that the library's own code needs."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,17 +13,75 @@ from jax.extend.core import find_top_trace
 # XLA stops at 256-bit vectors unless asked; where there is AVX-512 this is 1.5 times as fast.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
+# The user's rules for promoting dtypes and ranks, while `own_settings` has set them aside.
+_set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("set_aside", default=None)
+# Its value is part of the key of each of JAX's caches.
+_cache_key = jax.make_user_context(0)
+_unused_keys = itertools.count(1)
+
 
 def is_outermost() -> bool:
     """Whether no JAX transformation is under way, so that results can be read at once."""
     return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
-def compiled(function: Callable[..., Any], static_argnums: Any) -> Callable[..., Any]:
-    """`jax.jit`, with the CPU's options where JAX allows them: in an outermost call."""
+def matmul_precision() -> str:
+    """The user's choice, or else the highest: a GPU or TPU would round float32 further."""
+    return jax.config.jax_default_matmul_precision or "highest"
+
+
+def _users_promotion() -> Any:
+    config: Any = jax.config
+    return _set_aside.get() or (config.jax_numpy_dtype_promotion, config.jax_numpy_rank_promotion)
+
+
+@contextlib.contextmanager
+def _settings(dtypes: Any, ranks: Any, set_aside: Any) -> Iterator[None]:
+    token = _set_aside.set(set_aside)
+    try:
+        with (
+            jax.numpy_dtype_promotion(dtypes),
+            jax.numpy_rank_promotion(ranks),
+            jax.default_matmul_precision(matmul_precision()),
+        ):
+            yield
+    finally:
+        _set_aside.reset(token)
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """NumPy's usual promotion, and matrix products in full precision. Also a decorator.
+
+    `compiled` applies it. Rules that JAX runs later, as for derivatives, need it themselves.
+    """
+    with _settings("standard", "allow", _users_promotion()):
+        yield
+
+
+def users_settings() -> contextlib.AbstractContextManager[None]:
+    """The user's own rules of promotion again, for tracing one of their functions."""
+    return _settings(*_users_promotion(), None)  # type: ignore[call-arg]
+
+
+def nothing_cached() -> contextlib.AbstractContextManager[None]:
+    """Within this, JAX traces every function again, except those made by `compiled`."""
+    return _cache_key(next(_unused_keys))
+
+
+def compiled(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
+    """`jax.jit` under `own_settings`. An outermost call also gets the CPU's options."""
+    function = own_settings()(function)
     plain = jax.jit(function, static_argnums=static_argnums)
     tuned = jax.jit(function, static_argnums=static_argnums, compiler_options=CPU_OPTIONS)
-    return lambda *args: (tuned if is_outermost() and _on_cpu() else plain)(*args)
+
+    def call(*args: Any) -> Any:
+        if is_outermost():
+            return (tuned if _on_cpu() else plain)(*args)
+        with _cache_key(0):
+            return plain(*args)
+
+    return call
 
 
 @functools.cache

@@ -6,6 +6,8 @@ is traced on real inputs, and that program is run on complex ones. Every choice 
 path is on. An operation with no rule here is refused by name.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +17,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from jaxsplit.arrays import is_concrete
+from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.jaxprs import as_written, evaluate, names, trace
 from jaxsplit.tracing.powers import with_fast_powers
 
@@ -29,22 +33,34 @@ _ANALYTIC = names("""
 _DECIDED_BY_REAL_PART = names(
     "eq ne lt le gt ge eq_to lt_to le_to sign floor ceil round is_finite argmax argmin"
 )
-_NEEDS_POSITIVE_INPUT = names("sqrt rsqrt log")
+_OUTSIDE_DOMAIN: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(names("sqrt rsqrt log"), lambda x: x < 0),
+    **dict.fromkeys(names("asin acos atanh"), lambda x: abs(x) > 1),
+    "log1p": lambda x: x < -1,
+    "acosh": lambda x: x < 1,
+    "pow": lambda x, y: (x < 0) & (y % 1 != 0),
+}
+_DEFINED_FOR_SQUARES = names("sqrt rsqrt log pow")
+_KEEPS_SIGN = names("add mul div reduce_sum select_n broadcast_in_dim reshape squeeze")
 
 
-def continued(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, made to accept complex inputs in place of real ones."""
+def continued(function: Callable[..., Any], squares: Sequence[bool] = ()) -> Callable[..., Any]:
+    """`function`, made to accept complex inputs in place of real ones.
+
+    `squares` tells which of its first inputs are known to be sums of squares.
+    """
 
     def on_complex(*inputs: Any) -> Any:
         real = jax.tree.map(lambda z: jnp.real(z) if jnp.iscomplexobj(z) else z, inputs)
         program, structure = trace(with_fast_powers(function), *real)
-        return structure.unflatten(_run(program, jax.tree.leaves(inputs)))
+        return structure.unflatten(_run(program, jax.tree.leaves(inputs), squares))
 
     return on_complex
 
 
-def _run(program: Any, args: Sequence[Any]) -> list[Any]:
-    return evaluate(program, args, _Continuation().rule)
+def _run(program: Any, args: Sequence[Any], squares: Sequence[bool] = ()) -> list[Any]:
+    known = [value for value, is_square in zip(args, squares, strict=False) if is_square]
+    return evaluate(program, args, _Continuation(known).rule)
 
 
 def _is_real_float(value: Any) -> bool:
@@ -70,8 +86,9 @@ def _refuse(operation: str) -> TypeError:
 
 
 class _Continuation:
-    def __init__(self) -> None:
-        self._squares: dict[int, Any] = {}
+    def __init__(self, squares: list[Any]) -> None:
+        # Keyed by id; each entry holds its value, so that no id is reused.
+        self._squares: dict[int, tuple[Any, Any]] = {id(value): (value, True) for value in squares}
 
     def rule(self, eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name = eqn.primitive.name
@@ -87,6 +104,9 @@ class _Continuation:
             return as_written(eqn, [jnp.real(value) for value in inputs])
         if name in _ANALYTIC:
             return self._analytic(eqn, inputs)
+        if name == "custom_jvp_call":
+            squares = [self._is_square(value) is True for value in inputs]
+            return _custom_jvp(eqn, _promoted(inputs), squares)
         if name not in _RULES:
             raise _refuse(name)
         result = _RULES[name](eqn, *_promoted(inputs))
@@ -102,24 +122,45 @@ class _Continuation:
             if eqn.params.get(key) is not None
         }
         outputs = as_written(eqn, values, **types)
-        if self._is_sum_of_squares(eqn, inputs):
-            self._squares[id(outputs[0])] = outputs[0]
-        elif name in _NEEDS_POSITIVE_INPUT and id(inputs[0]) not in self._squares:
-            # The real function is undefined here; the complex one would carry on, wrongly.
-            return [jnp.where(values[0].real < 0, jnp.nan, outputs[0])]
-        return outputs
+        if (is_square := self._is_sum_of_squares(eqn, inputs)) is not False:
+            self._squares[id(outputs[0])] = outputs[0], is_square
+        if name not in _OUTSIDE_DOMAIN:
+            return outputs
+        # The real function is undefined here; the complex one would carry on, wrongly.
+        outside = _OUTSIDE_DOMAIN[name](*(jnp.real(value) for value in inputs))
+        if name in _DEFINED_FOR_SQUARES:
+            if (is_square := self._is_square(inputs[0])) is True:
+                return outputs
+            outside &= jnp.logical_not(is_square)
+        return [jnp.where(outside, jnp.nan, outputs[0])]
 
-    def _is_sum_of_squares(self, eqn: JaxprEqn, inputs: list[Any]) -> bool:
-        """Such a sum is never negative on the real axis, though near zero its real part may be."""
+    def _is_square(self, value: Any) -> Any:
+        return self._squares.get(id(value), (None, False))[1]
+
+    def _is_sum_of_squares(self, eqn: JaxprEqn, inputs: list[Any]) -> Any:
+        """Such a sum is never negative on the real axis, though near zero its real part may be.
+
+        Where that rests on the sign of a parameter, the answer is traced.
+        """
         name = eqn.primitive.name
         if name == "square" or (name == "integer_pow" and eqn.params["y"] % 2 == 0):
             return True
-        if name in ("mul", "dot_general") and inputs[0] is inputs[1]:
+        if name == "mul" and inputs[0] is inputs[1]:
             return True
-        keeps_sign = names("add mul div reduce_sum select_n broadcast_in_dim reshape squeeze")
-        return name in keeps_sign and all(
-            id(value) in self._squares or not jnp.iscomplexobj(value) for value in inputs
-        )
+        if name == "dot_general" and inputs[0] is inputs[1]:
+            summed, batch = eqn.params["dimension_numbers"]
+            is_paired = summed[0] == summed[1] and batch[0] == batch[1]
+            return is_paired and len(summed[0]) + len(batch[0]) == jnp.ndim(inputs[0])
+        terms = inputs[name == "select_n" :]
+        answers = [self._is_square(value) for value in terms if jnp.iscomplexobj(value)]
+        if name not in _KEEPS_SIGN or any(answer is False for answer in answers):
+            return False
+        answers += [
+            bool(np.all(np.asarray(value) >= 0)) if is_concrete(value) else jnp.all(value >= 0)
+            for value in terms
+            if not jnp.iscomplexobj(value)
+        ]
+        return functools.reduce(operator.and_, answers)
 
 
 def _abs(z: Any) -> jax.Array:
@@ -127,19 +168,19 @@ def _abs(z: Any) -> jax.Array:
 
 
 def _larger(a: Any, b: Any) -> jax.Array:
-    return jnp.where((a.real > b.real) | jnp.isnan(a), a, b)
+    # At a tie, JAX gives each side half of the slope.
+    return jnp.where(a.real > b.real, a, jnp.where(a.real < b.real, b, (a + b) / 2))
 
 
 def _smaller(a: Any, b: Any) -> jax.Array:
-    return jnp.where((a.real < b.real) | jnp.isnan(a), a, b)
+    return -_larger(-a, -b)
 
 
 def _extreme(choose: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     def rule(eqn: JaxprEqn, z: Any) -> jax.Array:
         axes = eqn.params["axes"]
-        flat = jnp.moveaxis(z, axes, range(len(axes)))
-        flat = flat.reshape(-1, *flat.shape[len(axes) :])
-        return jnp.take_along_axis(flat, choose(flat.real, axis=0)[None], axis=0)[0]
+        chosen = (z.real == choose(z.real, axes, keepdims=True)) | jnp.isnan(z)
+        return jnp.sum(jnp.where(chosen, z, 0), axes) / jnp.sum(chosen, axes, z.real.dtype)
 
     return rule
 
@@ -200,14 +241,14 @@ def _cond(eqn: JaxprEqn, index: Any, *operands: Any) -> list[Any]:
     return lax.switch(index, branches)
 
 
-def _custom_jvp(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+def _custom_jvp(eqn: JaxprEqn, operands: list[Any], squares: list[bool]) -> list[Any]:
     """Continue the function and its custom derivative side by side."""
     moving = [i for i, value in enumerate(operands) if jnp.iscomplexobj(value)]
     moving = [i for i in moving if i >= eqn.params["num_consts"]]
 
     @jax.custom_jvp
     def value(*args: Any) -> list[Any]:
-        return _promoted(_run(eqn.params["call_jaxpr"], args))
+        return _promoted(_run(eqn.params["call_jaxpr"], args, squares))
 
     def real_jvp(args: Sequence[Any], tangents: Sequence[Any]) -> Any:
         def call(*moved: Any) -> list[Any]:
@@ -217,8 +258,9 @@ def _custom_jvp(eqn: JaxprEqn, *operands: Any) -> list[Any]:
         return jax.jvp(call, [args[i] for i in moving], list(tangents))
 
     @value.defjvp
+    @own_settings()
     def derivative(args: Sequence[Any], tangents: Sequence[Any]) -> Any:
-        outputs, changes = continued(real_jvp)(args, [tangents[i] for i in moving])
+        outputs, changes = continued(real_jvp, squares)(args, [tangents[i] for i in moving])
         return _promoted(outputs), _promoted(changes)
 
     return value(*operands)
@@ -235,8 +277,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "max": lambda eqn, a, b: _larger(a, b),
     "min": lambda eqn, a, b: _smaller(a, b),
     "clamp": lambda eqn, low, z, high: _smaller(_larger(z, low), high),
-    "reduce_max": _extreme(jnp.argmax),
-    "reduce_min": _extreme(jnp.argmin),
+    "reduce_max": _extreme(jnp.max),
+    "reduce_min": _extreme(jnp.min),
     "rem": lambda eqn, a, b: a - b * jnp.trunc(a.real / b.real),
     "cbrt": lambda eqn, z: jnp.sign(z.real) * _abs(z) ** (1 / 3),
     "atan2": _atan2,
@@ -245,7 +287,6 @@ _RULES: dict[str, Callable[..., Any]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
-    "custom_jvp_call": _custom_jvp,
     "call_hi_primitive": _expanded,
     "remat2": lambda eqn, *operands: _run(eqn.params["jaxpr"], operands),
     "checkpoint": lambda eqn, *operands: _run(eqn.params["jaxpr"], operands),

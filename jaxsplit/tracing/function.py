@@ -1,85 +1,42 @@
 """A user's function and its arguments, as a pytree whose leaves are their numbers."""
 
 import dataclasses
+import functools
 import inspect
-import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from numbers import Number
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.state import lists_as_arrays
-from jaxsplit.tracing.captured import captured_numbers
-from jaxsplit.trees import PyTree, pytree, shapes, static
+from jaxsplit.arrays import as_arrays
+from jaxsplit.tracing.reading import Reading
+from jaxsplit.trees import PyTree, shapes
+
+Rewrite = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-@jax.tree_util.register_static
-class _Fixed:
-    """A function, string or flag. A program is compiled for each distinct one."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            identity = (type(value), value)
-        except TypeError:
-            identity = (type(value), id(value))
-        self._key = (identity, captured_numbers(value))
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Fixed) and self._key == other._key)
-
-    def __repr__(self) -> str:
-        return getattr(self.value, "__name__", repr(self.value))
-
-
-def _wrap(leaf: Any) -> Any:
-    if isinstance(leaf, float):
-        return np.float64(leaf)  # Python's and NumPy's floats would otherwise compile apart
-    is_number = isinstance(leaf, numbers.Number | np.ndarray | jax.Array)
-    return leaf if is_number and not isinstance(leaf, bool) else _Fixed(leaf)
-
-
-def _dataclasses_in(tree: PyTree) -> tuple[type, ...]:
-    """The classes of the user's dataclasses, which JAX does not tell apart by itself."""
-    found = []
-
-    def visit(node: Any) -> bool:
-        if dataclasses.is_dataclass(node):
-            found.append(type(node))
-        return False
-
-    jax.tree.leaves(tree, is_leaf=visit)
-    return tuple(found)
-
-
-def _unwrapped(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda node: node.value if isinstance(node, _Fixed) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, _Fixed | Function),
-    )
-
-
-@pytree
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Function:
-    """Calls `callee(*inputs, *args)`.
+    """Calls `callee(*inputs, *args)`, as it was when first traced for inputs of that type.
 
-    Systems hold every function of the user's in one of these. The propagator finds them there
-    and sets `rewrite`, which is how they come to accept complex inputs.
+    Systems hold every function of the user's in one of these. Two have equal tree structures when
+    they trace to the same programs, and so they share compiled code.
+
+    Attributes:
+        numbers: The arrays in `callee` and `args`.
+        names: What messages call each of them.
+        wrappers: The library's functions around it, the outermost last: see `wrapped`.
+        rewrite: Set by the propagator; it is how a function comes to accept complex inputs.
     """
 
-    callee: Any
-    args: tuple[Any, ...]
-    usage: str = static()
-    classes: tuple[type, ...] = static(default=())
-    rewrite: Callable[[Callable[..., Any]], Callable[..., Any]] | None = static(default=None)
+    reading: Reading
+    numbers: tuple[Any, ...]
+    names: tuple[str, ...]
+    wrappers: tuple[Callable[..., Any], ...] = ()
+    rewrite: Rewrite | None = None
 
     @classmethod
     def of(cls, usage: str, callee: Callable[..., Any], *args: Any) -> "Function":
@@ -88,11 +45,47 @@ class Function:
             raise TypeError(
                 f"{usage.partition('(')[0]} must be a function {usage}, not {type(callee).__name__}"
             )
-        callee, args = jax.tree.map(_wrap, (callee, lists_as_arrays(args)))
-        return cls(callee, args, usage, _dataclasses_in((callee, args)))
+        args = as_arrays(args, f"an argument of {usage}")
+        leaves, structure = jax.tree.flatten_with_path((callee, args))
+        numbers, fixed = {}, {}
+        for place, (path, leaf) in enumerate(leaves):
+            if isinstance(leaf, bool) or not isinstance(leaf, Number | np.ndarray | jax.Array):
+                fixed[place] = leaf
+            else:
+                name = ("callee", "args")[path[0].idx] + jax.tree_util.keystr(path[1:])
+                numbers[place] = name, as_arrays(leaf, name) if path[0].idx == 0 else leaf
+        names = tuple(name for name, _ in numbers.values())
+        # Python's and NumPy's floats would otherwise compile apart.
+        values = tuple(np.float64(a) if isinstance(a, float) else a for _, a in numbers.values())
+        reading = Reading(usage, _call, structure, fixed, (_code_of(callee), names))
+        return cls(reading, values, names)
+
+    @property
+    def usage(self) -> str:
+        """How messages describe the function."""
+        return self.reading.usage
+
+    @property
+    def callee(self) -> Any:
+        """The user's function."""
+        return self.reading.filled(self.numbers)[0]
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        """The user's parameters."""
+        return self.reading.filled(self.numbers)[1]
+
+    def wrapped(self, wrapper: Callable[..., Any]) -> "Function":
+        """The function `wrapper(*inputs, self)`. The wrapper must read no variables."""
+        return dataclasses.replace(self, wrappers=(*self.wrappers, wrapper))
 
     def __call__(self, *inputs: Any) -> Any:
-        return (self._call if self.rewrite is None else self.rewrite(self._call))(*inputs)
+        if self.rewrite is not None:
+            return self.rewrite(dataclasses.replace(self, rewrite=None))(*inputs)
+        if self.wrappers:
+            inner = dataclasses.replace(self, wrappers=self.wrappers[:-1])
+            return self.wrappers[-1](*inputs, inner)
+        return self.reading(self.numbers, inputs)
 
     def like(self, template: PyTree, *inputs: Any) -> PyTree:
         """Call it, and insist on a result with the structure, shapes and type of `template`."""
@@ -115,36 +108,75 @@ class Function:
             )
         return jnp.asarray(value, jnp.result_type(template))
 
-    def _call(self, *inputs: Any) -> Any:
-        callee, args = _unwrapped((self.callee, self.args))
-        try:
-            return lists_as_arrays(callee(*inputs, *args))
-        except jax.errors.JAXTypeError as error:
-            error.add_note(
-                f"jaxsplit compiles {self.usage}: write it with jax.numpy in place of numpy or "
-                "math, and with jnp.where in place of if"
-            )
-            raise
-        except (TypeError, ValueError) as error:
-            self._check_signature(callee, (*inputs, *args))
-            if not hasattr(error, "__notes__") and not str(error).startswith(self.usage):
-                error.add_note(_how_it_was_called(self.usage, inputs, args))
-            raise
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Traced programs stay behind: a copy reads the function anew.
+        return _rebuilt, (self.usage, self.callee, self.args, self.wrappers)
 
-    def _check_signature(self, callee: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        try:
-            signature = inspect.signature(callee)
-        except ValueError:
-            return
-        try:
-            signature.bind(*arguments)
-        except TypeError:
-            raise TypeError(
-                f"{getattr(callee, '__name__', 'the function')}{signature} has the wrong "
-                f"signature: it is called as {self.usage}, here with {len(arguments)} "
-                "argument(s). Accept each of them, even one that is not used, and pass "
-                "parameters after the function"
-            ) from None
+    def __repr__(self) -> str:
+        name = getattr(self.callee, "__name__", None) or repr(self.callee)
+        return f"Function({', '.join([name, *map(repr, self.args)])})"
+
+
+def _rebuilt(usage: str, callee: Any, args: tuple[Any, ...], wrappers: Any) -> Function:
+    return dataclasses.replace(Function.of(usage, callee, *args), wrappers=wrappers)
+
+
+def _code_of(callee: Any) -> Hashable:
+    """The same for a function that is defined again, as when a notebook's cell is run again."""
+    while isinstance(callee, functools.partial):
+        callee = callee.func
+    code = getattr(inspect.unwrap(callee), "__code__", None)
+    return type(callee).__qualname__ if code is None else (code.co_code, code.co_names)
+
+
+def _flatten(function: Function) -> tuple[Any, Any]:
+    static = function.reading.membership(), function.names, function.wrappers, function.rewrite
+    return function.numbers, static
+
+
+def _flatten_with_keys(function: Function) -> tuple[Any, Any]:
+    keys = map(jax.tree_util.GetAttrKey, function.names)
+    return list(zip(keys, function.numbers, strict=True)), _flatten(function)[1]
+
+
+def _unflatten(static: Any, numbers: Any) -> Function:
+    membership, *rest = static
+    return Function(membership.reading, tuple(numbers), *rest)
+
+
+jax.tree_util.register_pytree_with_keys(Function, _flatten_with_keys, _unflatten, _flatten)
+
+
+def _call(usage: str, callee: Any, inputs: tuple[Any, ...], args: tuple[Any, ...]) -> Any:
+    try:
+        return as_arrays(callee(*inputs, *args), f"the result of {usage}")
+    except jax.errors.JAXTypeError as error:
+        error.add_note(
+            f"jaxsplit compiles {usage}: write it with jax.numpy in place of numpy or "
+            "math, and with jnp.where in place of if"
+        )
+        raise
+    except (TypeError, ValueError) as error:
+        _check_signature(usage, callee, (*inputs, *args))
+        if not hasattr(error, "__notes__") and not str(error).startswith(usage):
+            error.add_note(_how_it_was_called(usage, inputs, args))
+        raise
+
+
+def _check_signature(usage: str, callee: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    try:
+        signature = inspect.signature(callee)
+    except ValueError:
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"{getattr(callee, '__name__', 'the function')}{signature} has the wrong "
+            f"signature: it is called as {usage}, here with {len(arguments)} "
+            "argument(s). Accept each of them, even one that is not used, and pass "
+            "parameters after the function"
+        ) from None
 
 
 def _how_it_was_called(usage: str, inputs: tuple[Any, ...], args: tuple[Any, ...]) -> str:
@@ -160,7 +192,7 @@ def _how_it_was_called(usage: str, inputs: tuple[Any, ...], args: tuple[Any, ...
     return note
 
 
-def rewritten(tree: PyTree, rewrite: Callable[[Callable[..., Any]], Callable[..., Any]]) -> PyTree:
+def rewritten(tree: PyTree, rewrite: Rewrite) -> PyTree:
     """`tree` with each outermost `Function` in it set to run through `rewrite`."""
     return jax.tree.map(
         lambda node: (

@@ -24,6 +24,8 @@ _ELEMENTWISE = names("""
     atan2 abs sign max min eq ne lt le gt ge and or not is_finite real imag complex conj
     convert_element_type stop_gradient copy pvary
 """)
+# Sums and products of other types overflow, or round, differently when they are written out.
+_WIDE = (jnp.float32, jnp.float64, jnp.complex64, jnp.complex128)
 _ON_LEADING_AXES = names("reduce_max reduce_min reduce_and reduce_or squeeze rev")
 
 
@@ -117,7 +119,7 @@ def _broadcast(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
 
 def _sum(value: Any, axes: Sequence[int]) -> Any:
     """`sum`. Written out, a short one joins the loop that uses it, saving a pass over memory."""
-    if not 0 < math.prod(value.shape[axis] for axis in axes) <= _SHORT:
+    if value.dtype not in _WIDE or not 0 < math.prod(value.shape[i] for i in axes) <= _SHORT:
         return lax.reduce_sum(value, tuple(axes))
     return _short_sum(value, tuple(axes))
 
@@ -141,6 +143,9 @@ def _reduce_sum(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
 
 def _dot(eqn: JaxprEqn, lanes: tuple[int, ...], a: Any, b: Any) -> Any:
     (a_summed, b_summed), (a_batch, _) = eqn.params["dimension_numbers"]
+    dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    if dtype not in _WIDE or not a.dtype == b.dtype == dtype:
+        return None
     if a_batch or math.prod(a.shape[:-1]) * math.prod(b.shape[:-1]) > _SHORT**3:
         return None
     n = len(a_summed)
@@ -148,7 +153,7 @@ def _dot(eqn: JaxprEqn, lanes: tuple[int, ...], a: Any, b: Any) -> Any:
     a_free, b_free = a.ndim - n - 1, b.ndim - n - 1
     a = jnp.expand_dims(a, range(n + a_free, n + a_free + b_free))
     b = jnp.expand_dims(b, range(n, n + a_free))
-    return _sum(a * b, range(n)).astype(eqn.outvars[0].aval.dtype)  # type: ignore[attr-defined]
+    return _sum(lax.mul(a, b), range(n))
 
 
 def _transpose(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:

@@ -1,0 +1,196 @@
+"""A function as it was traced at one moment, and a fingerprint that tells such programs apart."""
+
+import enum
+import functools
+import hashlib
+import os
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxsplit.tracing.compiling import nothing_cached, own_settings, users_settings
+from jaxsplit.tracing.jaxprs import as_written, names
+
+_PLAIN = type(None) | bool | int | float | str | np.dtype | enum.Enum
+_CUSTOM_RULES = names("custom_jvp_call custom_vjp_call")
+_CACHED_BODIES = names("scan while cond remat2 checkpoint call_hi_primitive custom_linear_solve")
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_loops: weakref.WeakKeyDictionary[Any, dict[Hashable, Hashable]] = weakref.WeakKeyDictionary()
+
+
+class Program:
+    """Programs are equal when they do the same operations on the same constants.
+
+    Attributes:
+        result: The shapes and dtypes of what the function returned, in its own structure.
+        fingerprint: Equal only for equal programs. One that closes over a tracer has no equal.
+    """
+
+    def __init__(self, function: Callable[..., Any], *inputs: Any, derivatives: int = 2) -> None:
+        """Trace `function`, and read its custom derivatives up to the order `derivatives`."""
+        traced, self.result = _traced(function, inputs)
+        if _may_hold_old_traces(traced.jaxpr):
+            with nothing_cached():
+                traced, self.result = _traced(function, inputs)
+        self._jaxpr = traced.jaxpr
+        self._constants = [_unshared(value) for value in traced.consts]
+        with own_settings():
+            self.fingerprint = _fingerprint(traced, derivatives), jax.tree.structure(self.result)
+        self._hash = hash(self.fingerprint)
+
+    def __call__(self, *inputs: Any) -> Any:
+        leaves = jax.tree.leaves(inputs)
+        outputs = jax.core.eval_jaxpr(self._jaxpr, self._constants, *leaves)
+        return jax.tree.structure(self.result).unflatten(map(jnp.asarray, outputs))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self.fingerprint == other.fingerprint
+
+
+def _traced(function: Callable[..., Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+    with users_settings():
+        # JAX would answer from its cache for a function that it has seen.
+        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
+
+
+def _may_hold_old_traces(jaxpr: Any) -> bool:
+    """JAX also remembers the user's jitted helpers, and the bodies of their loops and branches."""
+    for eqn in jaxpr.eqns:
+        inner = list(jaxprs_in_params(eqn.params))
+        if eqn.primitive.name == "jit":
+            file = inner[0].debug_info.func_filename or ""
+            if file.startswith(_OUR_FOLDER):
+                continue
+            if not file.startswith(_JAX_FOLDER):
+                return True
+        elif eqn.primitive.name in _CACHED_BODIES:
+            return True
+        if any(map(_may_hold_old_traces, inner)):
+            return True
+    return False
+
+
+def _unshared(constant: Any) -> Any:
+    """A traced program goes on pointing at the NumPy arrays that it read, which may change."""
+    return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
+
+
+def _fingerprint(program: Any, derivatives: int) -> Hashable:
+    writer = _Writer(derivatives)
+    writer.value(program)
+    return writer.digest.digest(), tuple(writer.objects)
+
+
+class _Writer:
+    """Hashes what can be written down, and collects the objects that must be compared instead."""
+
+    def __init__(self, derivatives: int) -> None:
+        self.digest = hashlib.sha256()
+        self.objects: list[Hashable] = []
+        self._derivatives = derivatives
+
+    def text(self, *parts: Any) -> None:
+        self.digest.update(repr(parts).encode())
+
+    def value(self, value: Any) -> None:
+        if isinstance(value, _PLAIN):
+            self.text(value)
+        elif isinstance(value, tuple | list):
+            self.text(len(value))
+            for item in value:
+                self.value(item)
+        elif isinstance(value, Jaxpr | ClosedJaxpr):
+            self.value(getattr(value, "consts", ()))
+            self._jaxpr(getattr(value, "jaxpr", value))
+        elif isinstance(value, jax.core.Tracer | jax.Ref):
+            self.objects.append(object())
+        elif hasattr(value, "__array__") or isinstance(value, complex):
+            self._array(value)
+        else:
+            self.objects.append(value if isinstance(value, Hashable) else object())
+
+    def _array(self, value: Any) -> None:
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                value = jax.random.key_data(value)
+        array = np.asarray(value)
+        self.text(array.shape, array.dtype)
+        self.digest.update(array.tobytes())
+
+    def _jaxpr(self, jaxpr: Any) -> None:
+        numbers: dict[Any, int] = {}
+
+        def atoms(group: Sequence[Any]) -> None:
+            self.text(len(group))
+            for atom in group:
+                if isinstance(atom, Literal):
+                    self.text(str(atom.aval))
+                    self.value(atom.val)
+                elif atom in numbers:
+                    self.text(numbers[atom])
+                else:
+                    numbers[atom] = len(numbers)
+                    self.text(str(atom.aval))
+
+        atoms([*jaxpr.constvars, *jaxpr.invars])
+        for eqn in jaxpr.eqns:
+            atoms(eqn.invars)
+            self._operation(eqn)
+            atoms(eqn.outvars)
+        atoms(jaxpr.outvars)
+
+    def _operation(self, eqn: JaxprEqn) -> None:
+        name, params = eqn.primitive.name, eqn.params
+        self.text(name)
+        if name in _CUSTOM_RULES:
+            self.value(params["call_jaxpr"])
+            if self._derivatives:
+                self.objects.append(_derivative_fingerprint(eqn, self._derivatives - 1))
+        elif name == "jit":
+            self.value(params["jaxpr"])
+        elif name == "jaxsplit_loop":
+            self.objects.append(_loop_fingerprint(eqn, self._derivatives))
+        else:
+            self.value(sorted(params.items()))
+
+
+def _derivative_fingerprint(eqn: JaxprEqn, derivatives: int) -> Hashable:
+    """A custom rule is Python code that JAX reads only when it is asked for a derivative."""
+    avals = [atom.aval for atom in eqn.invars]
+    fixed = eqn.params["num_consts"]
+
+    def derivative(*inputs: Any) -> Any:
+        def call(*moving: Any) -> list[Any]:
+            return as_written(eqn, [*inputs[:fixed], *moving])
+
+        outputs, pull_back = jax.vjp(call, *inputs[fixed:])
+        return pull_back([_tangent_like(output) for output in outputs])
+
+    try:
+        return _fingerprint(jax.make_jaxpr(derivative)(*avals), derivatives)
+    except Exception as error:  # a rule that fails matters only to a call that needs it
+        return type(error)
+
+
+def _tangent_like(value: Any) -> Any:
+    moves = jnp.issubdtype(jnp.result_type(value), jnp.inexact)
+    return value if moves else np.zeros(jnp.shape(value), jax.dtypes.float0)
+
+
+def _loop_fingerprint(eqn: JaxprEqn, derivatives: int) -> Hashable:
+    """The loop of a run is one opaque operation, so its body is traced."""
+    kernel, avals = eqn.params["kernel"], [atom.aval for atom in eqn.invars]
+    known, key = _loops.setdefault(kernel, {}), (derivatives, *avals)
+    if key not in known:
+        body = jax.make_jaxpr(functools.partial(eqn.primitive.impl, **eqn.params))(*avals)
+        known[key] = repr(kernel), _fingerprint(body, derivatives)
+    return known[key]
