@@ -102,11 +102,12 @@ def as_float_array(value: Any, name: str = "the input") -> Any:
     return array.astype(float) if array.dtype.kind in "biu" else array
 
 
-def _is_list_of_numbers(value: Any) -> bool:
+def is_list_of_numbers(value: Any) -> bool:
+    """Whether `value` is a list, nested or not, that stands for one array."""
     return isinstance(value, list) and all(
         isinstance(item, numbers.Number)
         or getattr(item, "shape", None) == ()
-        or _is_list_of_numbers(item)
+        or is_list_of_numbers(item)
         for item in value
     )
 
@@ -121,7 +122,7 @@ def as_arrays(tree: PyTree, name: str = "the input") -> PyTree:
         is_array = isinstance(leaf, list) or (hasattr(leaf, "__array__") and not is_text)
         return as_array(leaf, name) if is_array else leaf
 
-    return jax.tree.map(entered, tree, is_leaf=_is_list_of_numbers)
+    return jax.tree.map(entered, tree, is_leaf=is_list_of_numbers)
 
 
 def as_floats(**values: Any) -> list[jax.Array]:
@@ -146,6 +147,18 @@ def require(holds: Callable[..., Any], message: str, *values: Any) -> None:
     arrays = [as_array(value) for value in values]
     if all(map(is_concrete, arrays)) and not np.all(holds(*map(np.asarray, arrays))):
         raise ValueError(message)
+
+
+def guarded(value: jax.Array, holds: Callable[..., Any], message: str, *values: Any) -> jax.Array:
+    """`value`, after `require`. Where traced `values` would have been refused, it is NaN.
+
+    So a formula gives no answer under `jit`, or in a fit, that it would refuse to give outside.
+    """
+    if all(map(is_concrete, values)):
+        require(holds, message, *values)
+        return value
+    with jax.numpy_rank_promotion("allow"):
+        return value * jnp.where(holds(*values), 1.0, jnp.nan)
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:

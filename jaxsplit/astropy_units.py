@@ -59,6 +59,22 @@ def with_unit(array: np.ndarray, unit: Any) -> Any:
     return array * unit
 
 
+def number_beside(array: Any, given: Any, partners: Any, name: str) -> np.ndarray:
+    """The bare numbers of an error or a bound, in the unit of the value that it belongs to.
+
+    `array` has been through `with_unit`. `given` and `partners` are the units in which the user
+    gave it and that value, or `None`. A bare number is in its partner's unit.
+    """
+    one = with_unit(np.ones(()), given if partners is None else partners)
+    if given is None:
+        return np.asarray(array) * float(np.asarray(one))
+    if partners is None and np.asarray(one) != 1:
+        raise ValueError(f"{name} is in {given}, but what it belongs to has no unit: give both one")
+    if partners is not None and not given.is_equivalent(partners):
+        raise ValueError(f"{name} is in {given}, but must be in a unit like {partners}")
+    return np.asarray(array if unit_of(one) is None else array.to(one.unit))
+
+
 def _units_in(named: Mapping[str, PyTree]) -> dict[Any, str]:
     found = ((unit_of(a, name), name) for name in named for a in jax.tree.leaves(named[name]))
     return {unit: name for unit, name in reversed(list(found)) if unit is not None}

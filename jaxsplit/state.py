@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxsplit.arrays import as_arrays, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
-from jaxsplit.trees import PyTree
+from jaxsplit.tracing.vmap_scalars import shared_if_vmapped
+from jaxsplit.trees import PyTree, exportable
 
 _T = TypeVar("_T")
 lists_as_arrays = as_arrays
@@ -37,7 +38,7 @@ def _record(cls: type[_T]) -> type[_T]:
 
     # A record that an earlier release pickled lacks the newer fields.
     def flatten(record: _T) -> tuple[list[Any], None]:
-        return [record.__dict__.get(name) for name in names], None
+        return shared_if_vmapped([record.__dict__.get(name) for name in names]), None
 
     def flatten_with_keys(record: _T) -> tuple[list[Any], None]:
         return list(zip(keys, flatten(record)[0], strict=True)), None
@@ -48,7 +49,7 @@ def _record(cls: type[_T]) -> type[_T]:
         return record
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-    return cls
+    return exportable(cls)
 
 
 @_record
@@ -59,7 +60,7 @@ class State:
     Attributes:
         x: Positions: a number, an array or a pytree of arrays. A list of numbers is an array.
         v: Velocities (never momenta), shaped like `x`; `None` for a first-order equation.
-        t: The time.
+        t: The time. In a batch, and under `jax.vmap`, a single number is shared by all.
         aux: What a run carries beside them. It is opaque: `system.start(state)` and
             `Solution.final` fill it.
 

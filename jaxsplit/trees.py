@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import operator
 from typing import Any, TypeVar, dataclass_transform
 
@@ -25,7 +26,33 @@ def pytree(cls: type[_T]) -> type[_T]:
     # this field, a collision of hashes in its cache would run one system's program for another.
     cls.__annotations__["_class"] = type
     cls._class = static(default=cls, kw_only=True, repr=False)  # type: ignore[attr-defined]
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return exportable(jax.tree_util.register_dataclass(cls))
+
+
+def exportable(cls: type[_T]) -> type[_T]:
+    """Let `jax.export` serialize this named tuple, or this pytree class with plain static data."""
+    name = f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}"
+    if issubclass(cls, tuple):
+        return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+
+    def written(value: Any) -> Any:
+        if value is not cls:
+            raise TypeError(
+                f"jax.export cannot store the {type(value).__name__} in a {cls.__name__}: let the "
+                "exported function take and return arrays, a State or a Solution"
+            )
+        return {}
+
+    def read(value: Any) -> Any:
+        return tuple(map(read, value)) if isinstance(value, list) else cls if value == {} else value
+
+    return jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=name,
+        serialize_auxdata=lambda static: json.dumps(static, default=written).encode(),
+        deserialize_auxdata=lambda text: read(json.loads(bytes(text))),
+    )
 
 
 def scaled(factor: Any, tree: PyTree) -> PyTree:

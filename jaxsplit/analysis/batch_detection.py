@@ -8,6 +8,7 @@ import numpy as np
 from jaxsplit.running.propagator import propagator
 from jaxsplit.state import State
 from jaxsplit.systems.system import System
+from jaxsplit.tracing.compiling import compiled
 
 
 def rows_of(state: State, index: Any) -> State:
@@ -22,7 +23,7 @@ def leading_size(state: State) -> int | None:
     return next(iter(sizes.pop()), None) if len(sizes) == 1 else None
 
 
-@jax.jit
+@compiled
 def _step(system: System, state: State, dt: float) -> tuple[Any, Any]:
     end = propagator(system, "r2")(system.start(state), dt)
     return end.x, end.v
@@ -30,7 +31,7 @@ def _step(system: System, state: State, dt: float) -> tuple[Any, Any]:
 
 def _accepts(system: System, state: State) -> bool:
     try:
-        jax.eval_shape(_step, system, state, 1.0)
+        jax.eval_shape(lambda: _step(system, state, 1.0))
     except (TypeError, ValueError, IndexError, AssertionError):
         return False
     return True

@@ -1,17 +1,22 @@
-"""Energy, momentum and angular momentum of a state or of every row of a solution."""
+"""Energy, momenta and accelerations of a state, or of every row of a solution."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxsplit.astropy_units import require_one_system
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System, in_working_precision
-from jaxsplit.trees import PyTree, dot
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.trees import PyTree, dot, scaled
 
-_ROWS_AT_ONCE = 64  # bounds the memory of a pair sum taken over many rows
+# These bound the memory of a pair sum taken over many rows.
+_ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 64, 2**14
 
 
 def energy(system: System, s: State | Solution) -> jax.Array:
@@ -19,14 +24,15 @@ def energy(system: System, s: State | Solution) -> jax.Array:
 
     Args:
         system: A system with a potential: `conservative`, `nbody`, `planetary` or `regularized`.
-        s: One `State`, or a `Solution`. The result has the shape of `s.t`.
+        s: One `State`, or a `Solution`. The result has the shape of `s.t`. After mergers and
+            escapes, each row of a solution counts the bodies that are left, with their masses.
 
     Examples:
         >>> spring = js.conservative(lambda t, x: x**2 / 2, mass=4.0)
         >>> float(js.energy(spring, js.State(x=1.0, v=1.0)))
         2.5
     """
-    return _for_each_row(_energy, system, _as_state(s))
+    return _for_each_row(_energy, system, s)
 
 
 def momentum(system: System, s: State | Solution) -> jax.Array:
@@ -41,7 +47,7 @@ def momentum(system: System, s: State | Solution) -> jax.Array:
         >>> js.momentum(js.nbody([1, 2]), pair).tolist()
         [0.0, 3.0]
     """
-    return _for_each_row(_momentum, system, _as_state(s))
+    return _for_each_row(_momentum, system, s)
 
 
 def angular_momentum(system: System, s: State | Solution) -> jax.Array:
@@ -57,31 +63,82 @@ def angular_momentum(system: System, s: State | Solution) -> jax.Array:
         >>> float(js.angular_momentum(js.nbody([1, 2]), pair))
         2.0
     """
-    return _for_each_row(_angular_momentum, system, _as_state(s))
+    return _for_each_row(_angular_momentum, system, s)
 
 
-def _as_state(s: State | Solution) -> State:
+def accelerations(system: System, state: State | Solution) -> PyTree:
+    """The acceleration x″ that the system gives a state, `extra=` forces included.
+
+    Args:
+        system: Any system but `first_order` and `split`, which have no acceleration.
+        state: One `State`, or a `Solution`. The result is shaped like its x.
+
+    Examples:
+        >>> pair = js.State(x=[[0, 0], [2, 0]], v=[[0, 0], [0, 0]])
+        >>> js.accelerations(js.nbody([1, 2]), pair)[:, 0].round(12).tolist()
+        [0.5, -0.25]
+    """
+    return _for_each_row(_accelerations, system, state)
+
+
+def _for_each_row(quantity: Callable[..., Any], system: System, s: State | Solution) -> PyTree:
+    if not isinstance(system, System):
+        raise TypeError(f"system must be a system, not {type(system).__name__}: give it first")
     if not isinstance(s, State | Solution):
         raise TypeError(f"s must be a State or a Solution, not {type(s).__name__}")
-    return s.state() if isinstance(s, Solution) else State(s.x, s.v, s.t)
+    rows = s.state() if isinstance(s, Solution) else s
+    require_one_system({"the state": (rows.x, rows.v, rows.t), "the system": system})
+    return _mapped(quantity, system, (rows.x, rows.v, rows.t), getattr(s, "masses", None))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _for_each_row(quantity: Callable[..., Any], system: System, rows: State) -> jax.Array:
-    system, rows = in_working_precision(system, rows)
-    if rows.v is None:
+@functools.partial(compiled, static_argnums=0)
+def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, masses: Any) -> PyTree:
+    system, rows = in_working_precision(system, State(*xvt))
+    if rows.v is None and quantity is not _accelerations:
         raise ValueError("the state has no velocities: give State(x, v)")
+    # A system whose numbers would have been refused, had they not been traced, gives no result.
+    faults = [jnp.any(fault) for fault, _ in getattr(system, "base", system).faults(rows)]
+    factor = jnp.where(functools.reduce(jnp.logical_or, faults, False), jnp.nan, 1.0)
 
-    def one(state: State) -> jax.Array:
+    def one(row: tuple[State, Any]) -> PyTree:
+        state, masses = row
         system.check(state)
-        return quantity(system, state)
+        if masses is None:
+            return scaled(factor, quantity(system, state))
+        gone = ((masses == 0) & jnp.isnan(state.x).any(-1))[:, None]
+        value = factor * quantity(_with_masses(system, masses), _parked(state, gone))
+        return jnp.where(gone, jnp.nan, value) if quantity is _accelerations else value
 
-    leading = rows.t.shape
+    leading, count = rows.t.shape, rows.t.size
     if not leading:
-        return one(rows)
-    flat = jax.tree.map(lambda a: a.reshape(rows.t.size, *a.shape[len(leading) :]), rows)
-    values = jax.lax.map(one, flat, batch_size=min(_ROWS_AT_ONCE, max(rows.t.size, 1)))
-    return values.reshape(leading + values.shape[1:])
+        return one((rows, masses))
+    flat = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(leading) :]), (rows, masses))
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat[0].x))
+    at_once = min(_ROWS_AT_ONCE, count, _NUMBERS_AT_ONCE // max(numbers, 1))
+    values = jax.lax.map(one, flat, batch_size=at_once if at_once > 1 else None)
+    return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), values)
+
+
+def _with_masses(system: Any, masses: jax.Array) -> System:
+    if hasattr(system, "base"):
+        return dataclasses.replace(system, base=_with_masses(system.base, masses))
+    if not hasattr(system, "masses"):
+        raise TypeError(
+            f"this solution holds masses, but {system.name} has none: give the system of the run"
+        )
+    return dataclasses.replace(system, masses=masses.astype(system.masses.dtype))
+
+
+def _parked(state: State, gone: jax.Array) -> State:
+    """The state with the bodies that are gone at rest, each in a place of its own outside."""
+    x = jnp.where(gone, 0, state.x)
+    edge = jax.lax.stop_gradient(jnp.max(abs(x)))
+    places = jnp.where(edge > 0, edge, 1) * jnp.linspace(2, 3, len(x), dtype=x.dtype)[:, None]
+    return State(jnp.where(gone, places, x), jnp.where(gone, 0, state.v), state.t)
+
+
+def _accelerations(system: System, state: State) -> PyTree:
+    return system.acceleration(state.t, state.x, state.v)
 
 
 def _momenta(system: System, state: State) -> PyTree:

@@ -18,6 +18,8 @@ from jaxsplit.analysis.pilots import (
     reference_run,
     shorten_to_whole_steps,
 )
+from jaxsplit.arrays import as_float_array
+from jaxsplit.astropy_units import require_one_system, times_in_units_of, unit_of
 from jaxsplit.methods.catalogue import as_method
 from jaxsplit.methods.method import Method
 from jaxsplit.state import State
@@ -165,6 +167,11 @@ def tune(
         )
     if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((system, state, t_end, tol))):
         raise TypeError("tune decides from its runs in Python: call it outside jit, vmap and grad")
+    others = {"the state": (state.x, state.v, state.t), "the system": system}
+    (end,) = times_in_units_of(others, t_end=as_float_array(t_end, "t_end"))
+    limit = as_float_array(tol, "tol")
+    require_one_system({**others, "tol": limit})
+    t_end, tol, state = jax.tree.map(lambda a: np.asarray(a) if unit_of(a) is not None else a, (end, limit, state))
     if np.ndim(tol) or not 0 < tol < np.inf:
         raise ValueError(f"tol is {tol}: give one positive distance")
     starts = np.ravel(state.t).astype(float)

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsplit.state import PyTree
+from jaxsplit.arrays import as_array, is_list_of_numbers
+from jaxsplit.astropy_units import number_beside, unit_of
+from jaxsplit.trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,25 +64,45 @@ def _children(node: Any) -> dict[Any, Any] | None:
     return {_plain_key(path[0]): child for path, child in level}
 
 
-def as_numbers(value: Any, name: str) -> np.ndarray:
-    """`value` as a NumPy array, with NaN where it was masked."""
-    if isinstance(value, jax.core.Tracer):
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """An array of a guess or of data: its bare numbers, and the unit in which the user gave it."""
+
+    numbers: np.ndarray
+    unit: Any
+
+    @classmethod
+    def tree(cls, tree: PyTree, name: str) -> PyTree:
+        """One for each array, and each list of numbers, in `tree`."""
+        return jax.tree.map(
+            lambda leaf: cls(np.asarray(_entered(leaf, name)), _unit_given(leaf, name)),
+            tree,
+            is_leaf=is_list_of_numbers,
+        )
+
+
+def _unit_given(value: Any, name: str) -> Any:
+    if not isinstance(value, list | tuple):
+        return unit_of(value, name)
+    return next((unit for item in value if (unit := _unit_given(item, name)) is not None), None)
+
+
+def _entered(value: Any, name: str) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         raise TypeError(
             f"{name} is traced, but fit steers its solver from Python: "
             "call it outside jit, vmap and grad (it compiles the model itself)"
         )
-    if np.ma.is_masked(value):
-        value = np.where(value.mask, np.nan, value.data)
-    array = np.asarray(value)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold only numbers, but it holds {value!r:.60}")
-    return array
+    try:
+        return as_array(value, name)
+    except TypeError as error:
+        raise TypeError(f"{name} must hold only numbers, but it holds {value!r:.60}") from error
 
 
 def spread(
     value: PyTree, like: PyTree, name: str, *, default: float | None = None, exact: bool = False
 ) -> list[np.ndarray]:
-    """One real array for each leaf of `like`, from a `value` that may stop short of the leaves.
+    """One real array for each `Given` in `like`, from a `value` that may stop short of them.
 
     `default` stands for None and for keys that are left out. `exact` forbids broadcasting.
     """
@@ -92,15 +114,16 @@ def spread(
         value = default
     wanted, given = _children(like), _children(value)
     if wanted is None:
-        array = as_numbers(value, name)
+        array = number_beside(_entered(value, name), _unit_given(value, name), like.unit, name)
+        shape = like.numbers.shape
         if array.dtype.kind == "c":
             raise TypeError(f"{name} is complex: give real numbers")
         try:
-            if not exact or array.shape == like.shape:
-                return [np.broadcast_to(array.astype(float), like.shape)]
+            if not exact or array.shape == shape:
+                return [np.broadcast_to(array.astype(float), shape)]
         except ValueError:
             pass
-        raise ValueError(f"{name} has shape {array.shape}: give it the shape {like.shape}")
+        raise ValueError(f"{name} has shape {array.shape}: give it the shape {shape}")
     if given is None:
         if exact:
             raise ValueError(f"{name} is one array: give it the entries {list(wanted)}")

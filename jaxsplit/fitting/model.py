@@ -1,7 +1,5 @@
 """The user's model as a traced map between flat vectors, and its compiled derivatives."""
 
-import dataclasses
-import hashlib
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -9,42 +7,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
+from jaxsplit.arrays import as_arrays
 from jaxsplit.fitting.layout import ParameterLayout
-from jaxsplit.state import PyTree, lists_as_arrays
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.program import Program
+from jaxsplit.trees import PyTree, pytree, static
 
 _PROBES = 8
 _COLUMNS_AT_ONCE = 256
-_BACKWARD_ONLY: "weakref.WeakSet[_ModelProgram]" = weakref.WeakSet()
+_BACKWARD_ONLY: weakref.WeakSet[Program] = weakref.WeakSet()
 
 
-@dataclasses.dataclass(frozen=True)
-class _ModelProgram:
-    """Equal for one function that traced to the same operations on the same numbers.
+@pytree
+class FlatModel:
+    """Maps all parameters, as one vector, to all predictions, as one real vector.
 
-    JAX's own cache looks at the function alone, so it would go on fitting the old model after
-    a variable that the model reads has changed.
+    Compiled code is keyed by the traced program, and so it never fits a model that has changed.
     """
 
-    function_id: int
-    fingerprint: bytes
-    layout: ParameterLayout
-    function: Any = dataclasses.field(compare=False)  # Held so that its id is not used again.
-    jaxpr: Any = dataclasses.field(compare=False)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FlatModel:
-    """Maps all parameters, as one vector, to all predictions, as one real vector."""
-
-    program: _ModelProgram = dataclasses.field(metadata={"static": True})
+    program: Program = static()
+    layout: ParameterLayout = static()
     arguments: list[Any]
 
     def __call__(self, flat: jax.Array) -> jax.Array:
-        params = jax.tree.leaves(self.program.layout.unravel(flat))
-        leaves = core.jaxpr_as_fun(self.program.jaxpr)(*self.arguments, *params)
+        leaves = jax.tree.leaves(self.program(self.arguments, self.layout.unravel(flat)))
         return jnp.concatenate([part.ravel() for part in real_parts(leaves, leaves)])
 
 
@@ -57,46 +44,28 @@ def real_parts(arrays: list[Any], like: list[Any]) -> list[Any]:
     ]
 
 
-def _fingerprint(closed: Any) -> bytes:
-    digest = hashlib.sha256(str(closed.jaxpr).encode())
-    # The printed form leaves out the contents of arrays.
-    constants, pending = list(closed.consts), [closed.jaxpr]
-    while pending:
-        jaxpr = pending.pop()
-        atoms = [*jaxpr.outvars, *(atom for eqn in jaxpr.eqns for atom in eqn.invars)]
-        constants += [atom.val for atom in atoms if isinstance(atom, core.Literal)]
-        for inner in jax.tree.leaves([eqn.params for eqn in jaxpr.eqns]):
-            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                constants += getattr(inner, "consts", [])
-                pending.append(getattr(inner, "jaxpr", inner))
-    for constant in constants:
-        if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
-            constant = jax.random.key_data(constant)
-        digest.update(np.asarray(constant).tobytes())
-    return digest.digest()
-
-
 def trace(model: Callable[[PyTree], PyTree], layout: ParameterLayout) -> tuple[FlatModel, PyTree]:
     """Trace `model` as it is now. Also returns the shapes and dtypes of what it predicts."""
     if not callable(model):
         raise TypeError("model must be a function of the parameters: fit(model, guess, data)")
     bound = model if isinstance(model, jax.tree_util.Partial) else jax.tree_util.Partial(model)
+    bound = jax.tree.map(lambda leaf: as_arrays(leaf, "an argument of the model"), bound)
     shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
     try:
-        closed, predicted = jax.make_jaxpr(
-            lambda function, params: lists_as_arrays(function(params)), return_shape=True
-        )(bound, layout.structure.unflatten(shapes))
+        program = Program(_predicted, bound, layout.structure.unflatten(shapes), derivatives=1)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             "JAX cannot differentiate this model: write it with jax.numpy in place of numpy and "
             "math, and with jnp.where in place of an `if` on a parameter"
         ) from error
-    function = getattr(model, "func" if bound is model else "__func__", model)
-    program = _ModelProgram(id(function), _fingerprint(closed), layout, function, closed)
-    return FlatModel(program, jax.tree.leaves(bound)), predicted
+    return FlatModel(program, layout, jax.tree.leaves(bound)), program.result
 
 
-@jax.jit
+def _predicted(model: Callable[[PyTree], PyTree], params: PyTree) -> PyTree:
+    return as_arrays(model(params), "the model's result")
+
+
+@compiled
 def _forward_jacobian(model: FlatModel, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
     def column(index: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(model, (flat,), (jax.nn.one_hot(index, flat.size, dtype=flat.dtype),))
@@ -108,7 +77,7 @@ def _forward_jacobian(model: FlatModel, flat: jax.Array) -> tuple[jax.Array, jax
     return values[0], columns.T
 
 
-@jax.jit
+@compiled
 def _backward_jacobian(model: FlatModel, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
     return model(flat), jax.jacrev(model)(flat)
 
@@ -125,7 +94,7 @@ def value_and_jacobian(model: FlatModel, flat: Any) -> tuple[jax.Array, jax.Arra
     return _backward_jacobian(model, flat)
 
 
-@jax.jit
+@compiled
 def value_and_slopes(
     model: FlatModel, flat: jax.Array, data: jax.Array, weights: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -2,15 +2,17 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsplit.astropy_units import unit_of, with_unit
 from jaxsplit.fitting import model as models
-from jaxsplit.fitting.layout import ParameterLayout, as_numbers, flatten, name_some, spread
-from jaxsplit.state import PyTree, lists_as_arrays
+from jaxsplit.fitting.layout import Given, ParameterLayout, flatten, name_some, spread
+from jaxsplit.trees import PyTree
 from jaxsplit.warn import warn_if_cut_to_float32
 
 
@@ -46,15 +48,16 @@ class Problem:
         sigma: PyTree,
         bounds: tuple[PyTree, PyTree] | None,
     ) -> None:
-        self.guess, data = _arrays(guess, "guess"), _arrays(data, "data")
-        warn_if_cut_to_float32(self.guess)
-        self.layout = ParameterLayout.of(self.guess)
+        self.guess, data = Given.tree(guess, "guess"), Given.tree(data, "data")
+        _check_units_agree(self.guess, data)
+        warn_if_cut_to_float32(_numbers(self.guess))
+        self.layout = ParameterLayout.of(_numbers(self.guess))
         self.names = self.layout.names("params")
         self._read_bounds(bounds)
-        self.start = self.read_start(self.guess, "guess")
+        self.start = self.read_start(guess, "guess")
         self.dtype = np.result_type(*self.layout.dtypes)
         self.model, predicted = models.trace(model, self.layout)
-        _check_shaped_alike(predicted, data)
+        _check_shaped_alike(predicted, _numbers(data))
         self._predicted = ParameterLayout.of(predicted)
         self._read_data(data, sigma, jax.tree.leaves(predicted))
         dtypes = self.layout.dtypes + self._predicted.dtypes
@@ -100,7 +103,7 @@ class Problem:
         return inside
 
     def _read_data(self, data: PyTree, sigma: PyTree, predicted: list[Any]) -> None:
-        leaves = jax.tree.leaves(data)
+        leaves = jax.tree.leaves(_numbers(data))
         # A complex datum is two real ones with the same sigma.
         sigmas = [
             each * (1 + 1j) if np.iscomplexobj(like) else each
@@ -195,8 +198,22 @@ class Problem:
         return bool(np.linalg.norm(miss) < 0.5 * np.linalg.norm(expected))
 
 
-def _arrays(tree: PyTree, name: str) -> PyTree:
-    return jax.tree.map(lambda leaf: as_numbers(leaf, name), lists_as_arrays(tree))
+def _numbers(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda given: given.numbers, tree)
+
+
+def _check_units_agree(guess: PyTree, data: PyTree) -> None:
+    """A period in days may go with speeds in m/s, but an amplitude in km/s is likely a slip."""
+    units = (
+        {unit_of(with_unit(np.ones(()), given.unit)) for given in jax.tree.leaves(tree)} - {None}
+        for tree in (guess, data)
+    )
+    for ours, theirs in itertools.product(*units):
+        if ours != theirs and ours.is_equivalent(theirs):
+            raise ValueError(
+                f"the guess is in {ours} but the data are in {theirs}, and the model sees bare "
+                "numbers: convert one with .to(unit), or give its .value if the model converts it"
+            )
 
 
 def _check_shaped_alike(predicted: PyTree, data: PyTree) -> None:

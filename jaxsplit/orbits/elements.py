@@ -1,22 +1,26 @@
 """Orbital elements, to and from positions and velocities."""
 
+import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.arrays import as_floats, dot, require, safe_sqrt
+from jaxsplit.arrays import as_floats, dot, guarded, safe_sqrt
 from jaxsplit.orbits.two_body import (
     Conic,
     arc_after,
-    require_attraction,
-    require_off_centre,
+    if_attracted,
+    if_in_orbit,
     stumpff,
 )
 from jaxsplit.state import State
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.trees import exportable
 
 
+@exportable
 class Elements(NamedTuple):
     """The six elements of an orbit, with angles in radians and the xy plane as reference.
 
@@ -42,7 +46,7 @@ class Elements(NamedTuple):
     mean_anomaly: Any
 
 
-@jax.jit
+@compiled
 def _from_elements(gm: Array, elements: Elements) -> tuple[Array, Array]:
     gm, a, e, inc, node, peri, mean_anomaly = jnp.broadcast_arrays(gm, *elements)
     # In units where gm = |a| = 1, the time since pericentre is the mean anomaly.
@@ -68,9 +72,10 @@ def _turn(x: Array, y: Array, angle: Array) -> tuple[Array, Array]:
     return x * jnp.cos(angle) - y * jnp.sin(angle), x * jnp.sin(angle) + y * jnp.cos(angle)
 
 
-def _require_conic(a: Any, e: Any) -> None:
-    require(lambda e: e >= 0, "the eccentricity e must be 0 or more", e)
-    require(
+def _if_conic(a: Array, e: Array) -> Array:
+    """`a`, guarded against an `e` that fits no orbit of that size."""
+    return guarded(
+        guarded(a, lambda e: e >= 0, "the eccentricity e must be 0 or more", e),
         lambda a, e: a * (1 - e) > 0,
         "a and e fit no orbit: give a > 0 with e < 1, or a < 0 with e > 1. For a parabola with "
         "pericentre distance q, take e just off 1 and a = q / (1 - e)",
@@ -103,10 +108,9 @@ def from_elements(
         >>> print(x.round(6), v.round(6) + 0)
         [0.4 0.  0. ] [0. 2. 0.]
     """
-    require_attraction(gm)
     gm, *elements = as_floats(gm=gm, **Elements(a, e, inc, node, peri, mean_anomaly)._asdict())
-    _require_conic(*elements[:2])
-    return _from_elements(gm, Elements(*elements))
+    a = if_attracted(_if_conic(*elements[:2]), gm)
+    return _from_elements(gm, Elements(a, *elements[1:]))
 
 
 def _shape(x: Array, v: Array, p: Array) -> tuple[Array, Array]:
@@ -171,7 +175,7 @@ def _wrap(angle: Array) -> Array:
     return angle - jax.lax.stop_gradient(jnp.where(full_turn, angle, 0))
 
 
-@jax.jit
+@compiled
 def _to_elements(gm: Array, x: Array, v: Array) -> Elements:
     x, v = (jnp.pad(u, [(0, 0)] * (u.ndim - 1) + [(0, 3 - u.shape[-1])]) for u in (x, v))
     x, v, _ = jnp.broadcast_arrays(x, v, gm[..., None])
@@ -210,17 +214,15 @@ def to_elements(gm: Any, x: Any, v: Any) -> Elements:
         >>> print(orbit.a.round(6), orbit.e.round(6))
         1.0 0.6
     """
-    require_attraction(gm)
     gm, x, v = as_floats(gm=gm, x=x, v=v)
     if x.shape[-1:] not in ((2,), (3,)) or x.shape[-1:] != v.shape[-1:]:
         raise ValueError(
             f"x and v must both have shape (..., 3) or (..., 2), not {x.shape} and {v.shape}"
         )
-    require_off_centre(x)
-    return _to_elements(gm, x, v)
+    return _to_elements(gm, if_in_orbit(x, gm), v)
 
 
-@jax.jit(static_argnames="jacobi")
+@functools.partial(compiled, static_argnums=3)
 def _from_planets(masses: Array, G: Array, elements: Elements, jacobi: bool) -> list[Array]:
     star, planets = masses[..., :1], masses[..., 1:]
     central = star + (jnp.cumsum(planets, axis=-1) if jacobi else planets)
@@ -286,8 +288,9 @@ def from_planets(
                 f"{name} has shape {value.shape}, but masses lists a star and {planets} planet(s): "
                 "give one value for each planet and none for the star"
             )
-    require(lambda m: m >= 0, "masses must be 0 or more", masses)
-    require(lambda m: m[..., 0] > 0, "the star comes first, and its mass must be positive", masses)
-    require(lambda G: G > 0, "G must be positive", G)
-    _require_conic(*values[:2])
-    return State(*_from_planets(masses, G, Elements(*values), coordinates == "jacobi"))
+    masses = guarded(masses, lambda m: m >= 0, "masses must be 0 or more", masses)
+    message = "the star comes first, and its mass must be positive"
+    masses = guarded(masses, lambda m: m > 0, message, masses[..., :1])
+    masses = guarded(masses, lambda G: G > 0, "G must be positive", G[..., None])
+    elements = Elements(_if_conic(*values[:2]), *values[1:])
+    return State(*_from_planets(masses, G, elements, coordinates == "jacobi"))

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.arrays import as_floats, dot, require
+from jaxsplit.arrays import as_floats, dot, guarded
+from jaxsplit.tracing.compiling import compiled, own_settings
 
 MAX_ITERATIONS = 100
 
@@ -141,6 +142,7 @@ def _anomaly(conic: Conic, dt: Array) -> Array:
 
 
 @_anomaly.defjvp
+@own_settings()
 def _anomaly_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (conic, dt), (conic_dot, dt_dot) = primals, tangents
     s = _anomaly(conic, dt)
@@ -164,7 +166,7 @@ def _lagrange_coefficients(conic: Conic, arc: Arc) -> tuple[Array, Array, Array,
     return -gm / r * arc.g2, arc.dt - gm * arc.g3, -gm / r * arc.g1 / arc.r, -gm * arc.g2 / arc.r
 
 
-@jax.jit
+@compiled
 def _kepler(gm: Array, x: Array, v: Array, dt: Array) -> tuple[Array, Array]:
     r = jnp.sqrt(dot(x, x))
     wedge = x[..., :, None] * v[..., None, :] - v[..., :, None] * x[..., None, :]
@@ -173,14 +175,17 @@ def _kepler(gm: Array, x: Array, v: Array, dt: Array) -> tuple[Array, Array]:
     return x + (f * x + g * v), v + (f_dot * x + g_dot * v)
 
 
-def require_attraction(gm: Any) -> None:
-    """Refuse a concrete `gm` that is not positive."""
-    require(lambda gm: gm > 0, "gm must be positive: it is G times the sum of both masses", gm)
+def if_attracted(value: Array, gm: Array) -> Array:
+    """`value`, guarded against a `gm` that is not positive."""
+    message = "gm must be positive: it is G times the sum of both masses"
+    return guarded(value, lambda gm: gm > 0, message, gm)
 
 
-def require_off_centre(x: Array) -> None:
-    """Refuse a concrete relative position of zero."""
-    require(lambda x: (x != 0).any(-1), "x is 0, on the central body: leave that body out", x)
+def if_in_orbit(x: Array, gm: Array) -> Array:
+    """A relative position, guarded against being zero, and against a `gm` that is not positive."""
+    message = "x is 0, on the central body: leave that body out"
+    x = if_attracted(x, gm[..., None])
+    return guarded(x, lambda x: (x != 0).any(-1, keepdims=True), message, x)
 
 
 def kepler(gm: Any, x: Any, v: Any, dt: Any) -> tuple[Array, Array]:
@@ -203,9 +208,7 @@ def kepler(gm: Any, x: Any, v: Any, dt: Any) -> tuple[Array, Array]:
         >>> print(x.round(3))
         [0.5   0.866]
     """
-    require_attraction(gm)
     gm, x, v, dt = as_floats(gm=gm, x=x, v=v, dt=dt)
     if x.ndim == 0 or x.shape[-1:] != v.shape[-1:]:
         raise ValueError(f"x and v must both have shape (..., d), not {x.shape} and {v.shape}")
-    require_off_centre(x)
-    return _kepler(gm, x, v, dt)
+    return _kepler(gm, if_in_orbit(x, gm), v, dt)

@@ -66,11 +66,17 @@ class LinearInVelocity(System):
             )
         return self.h._cast(h, v)
 
+    def _rate(self, v: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
+        return g + (jnp.sum(h * v[..., None, :], axis=-1) if self.matrix else h * v)
+
+    def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
+        return jax.tree.map(self._rate, v, *self.field(t, Phase(x)))
+
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
         def change(v: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
+            rate = self._rate(v, g, h)
             if not self.matrix:
-                return (g + h * v) * exponential_gain(h, span)
-            rate = g + jnp.sum(h * v[..., None, :], axis=-1)
+                return rate * exponential_gain(h, span)
             return coupled_change(
                 rate, lambda i: lax.dynamic_index_in_dim(h, i, h.ndim - 1, keepdims=False), span
             )

@@ -27,6 +27,9 @@ class Newtonian(System):
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
         return phase.add(v=scaled(span.total, field))
 
+    def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
+        return self.field(t, Phase(x))
+
 
 @pytree
 class Conservative(System):
@@ -39,6 +42,7 @@ class Conservative(System):
     name = "conservative"
     is_newtonian = True
     kick = Newtonian.kick
+    acceleration = Newtonian.acceleration
 
     def field(self, t: Any, phase: Phase) -> PyTree:
         return self.acceleration_from_gradient(self.potential(t, phase.x)[1][1], phase.x)

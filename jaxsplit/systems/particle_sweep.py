@@ -59,6 +59,11 @@ class ParticleSweep(System):
         count = len(jax.tree.leaves(phase.x)[0])
         return sandwich(move, phase, count, span, merge_middle=False)
 
+    def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
+        template = jax.tree.map(lambda leaf: leaf[0], x)
+        particles = jnp.arange(len(jax.tree.leaves(x)[0]), dtype="int32")
+        return lax.map(lambda i: self.force.like(template, t, x, v, i), particles)
+
     def _leapfrog(self, t: Any, phase: Phase, i: Any, h: Any) -> Phase:
         """The paper's R₂(i, h). Only the particle's own velocity is ever replaced by its twin."""
 

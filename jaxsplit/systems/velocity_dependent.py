@@ -31,22 +31,22 @@ class VelocityDependent(System):
     def carries_w(self) -> bool:
         return not self.resets
 
-    def _acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
+    def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
         return self.force.like(x, t, x, v)
 
     def enter(self, state: State) -> Phase:
         if self.resets:
             return Phase(state.x, state.v, jax.tree.map(jnp.zeros_like, state.v))
-        return Phase(state.x, state.v, self._acceleration(state.t, state.x, state.v))
+        return Phase(state.x, state.v, self.acceleration(state.t, state.x, state.v))
 
     def reset(self, t: Any, phase: Phase) -> Phase:
         # Left alone, w − f keeps each error that it picks up, and acts as a constant force.
-        return phase.replace(w=self._acceleration(t, phase.x, phase.v)) if self.resets else phase
+        return phase.replace(w=self.acceleration(t, phase.x, phase.v)) if self.resets else phase
 
     def kick(self, t: Any, phase: Phase, field: None, span: Span) -> Phase:
         phase = phase.add(v=scaled(span.before, phase.w))
         point, motion = (t, phase.x, phase.v), (jnp.ones_like(t), phase.v, phase.w)
-        phase = phase.add(w=lifted_change(self._acceleration, point, motion, span))
+        phase = phase.add(w=lifted_change(self.acceleration, point, motion, span))
         return phase.add(v=scaled(span.after, phase.w))
 
 

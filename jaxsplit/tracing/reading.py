@@ -84,7 +84,7 @@ class Reading:
         # JAX does not tell dataclasses with like fields apart.
         self._source = (structure, [kind for kind, _ in nodes], [*map(_identity, fixed.values())])
         # The library's own formulas read no variables, so they need no trace to be compared.
-        self._is_ours = not fixed and all(map(_is_ours, jax.tree.leaves(nodes)))
+        self._is_ours = all(map(_is_ours, [*jax.tree.leaves(nodes), *fixed.values()]))
         self._family = (usage, family, self._is_ours)
         self._programs: dict[_Call, Program] = {}
         self._membership: Any = None
