@@ -98,9 +98,9 @@ def _serve_the_worst(
 ) -> _Choice:
     """Tune on a few orbits, check the choice on all, and tune again on those that it fails."""
     count = leading_size(states) or 0
-    pilots = np.linspace(0, count - 1, _PILOT_ORBITS).astype(int)
+    chosen = np.linspace(0, count - 1, _PILOT_ORBITS).astype(int)
     worst_so_far = np.zeros(count)
-    choice = _cheapest(pilots, rows_of(states, pilots), anchor, methods)
+    choice = _cheapest(pilots, rows_of(states, chosen), anchor, methods)
     while True:
         method, steps, _ = choice
         runs = [pilots.run(states, method, n, rows=False) for n in (steps, 2 * steps)]
@@ -110,9 +110,9 @@ def _serve_the_worst(
         # Rank, not size: errors from different steps cannot be compared.
         worst_so_far = np.maximum(worst_so_far, np.argsort(np.argsort(errors)))
         worst = np.argsort(worst_so_far)[-_PILOT_ORBITS:]
-        if np.argmax(errors) not in pilots:
-            pilots = worst
-            choice = _cheapest(pilots, rows_of(states, pilots), anchor, methods)
+        if np.argmax(errors) not in chosen:
+            chosen = worst
+            choice = _cheapest(pilots, rows_of(states, chosen), anchor, methods)
         # Each round costs more than the last, so the rounds end.
         if choice.steps * choice.method.stages <= steps * method.stages:
             choice = _Choice(method, math.ceil(1.1 * steps), 0.0)
@@ -171,7 +171,9 @@ def tune(
     (end,) = times_in_units_of(others, t_end=as_float_array(t_end, "t_end"))
     limit = as_float_array(tol, "tol")
     require_one_system({**others, "tol": limit})
-    t_end, tol, state = jax.tree.map(lambda a: np.asarray(a) if unit_of(a) is not None else a, (end, limit, state))
+    t_end, tol, state = jax.tree.map(
+        lambda a: np.asarray(a) if unit_of(a) is not None else a, (end, limit, state)
+    )
     if np.ndim(tol) or not 0 < tol < np.inf:
         raise ValueError(f"tol is {tol}: give one positive distance")
     starts = np.ravel(state.t).astype(float)

@@ -153,16 +153,18 @@ def _minimize(
     report: Callable[[int, float], None],
 ) -> tuple[Point, int]:
     """Descend, and again with fresh scales while that helps: those of a poor guess mislead."""
-    steps = 0
+    steps, posed = 0, problem
     while point.finite and point.chi2 > 0 and point.gradient.any() and steps < max_steps:
-        x, taken = descend(problem, point, max_steps - steps, report)
+        x, taken = descend(posed, point, max_steps - steps, report)
         steps += max(taken, 1)
         before, after = point, examine(x)
-        if not (after.finite and after.chi2 < before.chi2):
-            break
-        point = after
-        woken = (after.sensitivity > 0) & (before.sensitivity == 0)
+        improved = after.finite and after.chi2 < before.chi2
+        point = after if improved else before
+        woken = (point.sensitivity > 0) & (before.sensitivity == 0)
         if not woken.any() and diagnosis.at_minimum(problem, point):
+            break
+        was_bounded, posed = posed is not problem, problem.bounded_at_edges(point)
+        if not improved and (was_bounded or posed is problem):
             break
     return point, steps
 

@@ -1,6 +1,7 @@
 """A compiled loop around any optax optimizer."""
 
 import functools
+import inspect
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -64,16 +65,32 @@ class _Loop(NamedTuple):
 
 
 def _searches_lines(state: Any) -> bool:
-    """A line search leaves the value and gradient of its last point in the optimizer's state."""
+    """A line search leaves the value of its last point in the state, and the gradient or None."""
     found = optax.tree_utils.tree_get_all_with_path
     return len(found(state, "value")) == len(found(state, "grad")) == 1
 
 
+def _fast(params: Any) -> Any:
+    """`lookahead` keeps two sets of parameters, and takes its gradients at the fast one."""
+    return params.fast if isinstance(params, optax.LookaheadParams) else params
+
+
+def _update(objective: _Objective, optimizer: Any, loop: _Loop, loss: Any, grad: Any) -> Any:
+    """The optimizer's step, given whichever of optax's extra arguments it takes."""
+    extras = {"value": loss, "grad": grad, "value_fn": objective.loss}
+    if not _searches_lines(loop.state):  # A line search refuses any others.
+        extras |= {"obj_fn": objective.loss, "grad_fn": lambda u, _: jax.grad(objective.loss)(u)}
+    taken = inspect.signature(optimizer.update).parameters
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in taken.values()):
+        extras = {name: extra for name, extra in extras.items() if name in taken}
+    return optimizer.update(grad, loop.state, loop.trial, **extras)
+
+
 def _step(objective: _Objective, optimizer: Any, loop: _Loop) -> _Loop:
     def evaluate() -> tuple[jax.Array, Any]:
-        return jax.value_and_grad(objective.loss)(loop.trial)
+        return jax.value_and_grad(objective.loss)(_fast(loop.trial))
 
-    if _searches_lines(loop.state):
+    if _searches_lines(loop.state) and optax.tree_utils.tree_get(loop.state, "grad") is not None:
         kept = [optax.tree_utils.tree_get(loop.state, name) for name in ("value", "grad")]
         known = jnp.isfinite(kept[0]) & ~loop.retreating
         loss, grad = jax.lax.cond(
@@ -84,9 +101,7 @@ def _step(objective: _Objective, optimizer: Any, loop: _Loop) -> _Loop:
     finite = jnp.isfinite(loss) & jnp.isfinite(ravel_pytree(grad)[0]).all()
 
     def advance() -> tuple[Any, Any, Any]:
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            grad, loop.state, loop.trial, value=loss, grad=grad, value_fn=objective.loss
-        )
+        updates, state = _update(objective, optimizer, loop, loss, grad)
         return optax.apply_updates(loop.trial, updates), loop.trial, state
 
     def retreat() -> tuple[Any, Any, Any]:
@@ -101,7 +116,7 @@ def _step(objective: _Objective, optimizer: Any, loop: _Loop) -> _Loop:
         accepted,
         ~finite,
         state,
-        jnp.where(better, objective.parameters(ravel_pytree(loop.trial)[0]), loop.best),
+        jnp.where(better, objective.parameters(ravel_pytree(_fast(loop.trial))[0]), loop.best),
         jnp.where(better, loss, loop.best_loss),
         loop.steps + 1,
         jnp.where(gained, loop.steps + 1, loop.last_gain),
@@ -156,14 +171,22 @@ def descend(
     report: Callable[[int, float], None],
 ) -> tuple[np.ndarray, int]:
     """Go downhill from `start`. Returns the best parameters and the number of steps tried."""
-    layout, dtype = problem.layout, problem.dtype
-    searches_lines = _searches_lines(_initial_state(optimizer, layout.unravel(start.x)))
+    # Some optimizers work only in JAX's default precision, and some only on arrays.
+    dtype = jax.dtypes.canonicalize_dtype(float)
+
+    def params_of(flat: np.ndarray) -> Any:
+        pieces = (np.atleast_1d(piece).astype(dtype) for piece in problem.layout.pieces(flat))
+        params = problem.layout.structure.unflatten(pieces)
+        looks_ahead = getattr(optimizer.init, "__qualname__", "").startswith("lookahead.")
+        return optax.LookaheadParams.init_synced(params) if looks_ahead else params
+
+    searches_lines = _searches_lines(_initial_state(optimizer, params_of(start.x)))
     scale = _scales(problem, start, searches_lines)
     lower, upper = problem.lower / scale, problem.upper / scale
     margin = np.minimum(0.05, (upper - lower) / 4)
     arrays = (problem.data, problem.weights / np.sqrt(start.chi2), scale, lower, upper, margin)
     objective = _Objective(problem.model, *jax.device_put([a.astype(dtype) for a in arrays]))
-    u = layout.unravel(_unbounded(start.x / scale, lower, upper, margin))
+    u = params_of(_unbounded(start.x / scale, lower, upper, margin))
     loss = np.asarray(0.5, dtype)
     zero = np.int32(0)
     loop = _Loop(

@@ -1,5 +1,6 @@
 """A checked least-squares problem on flat vectors, and its linear form at a point."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -188,6 +189,24 @@ class Problem:
             if not any(self._responds(point, i, sign * change) for sign in (1, -1)):
                 point.jacobian[:, i] = point.gradient[i] = point.sensitivity[i] = 0.0
         return point
+
+    def bounded_at_edges(self, point: Point) -> "Problem":
+        """A copy with a bound for each parameter whose least step downhill makes the model NaN.
+
+        A solver can only shrink its steps at such an edge, but it can slide along a bound. With
+        no such edge, or too many parameters to try each, it is the problem itself.
+        """
+        if point.jacobian is None:
+            return self
+        bounded, size = copy.copy(self), self.eps**0.25 * point.chi2**0.5
+        bounded.lower, bounded.upper = self.lower.copy(), self.upper.copy()
+        for i in np.flatnonzero(point.gradient * point.sensitivity).tolist():
+            x, downhill = point.x.copy(), -np.sign(point.gradient[i])
+            x[i] += downhill * size / point.sensitivity[i]
+            if self.lower[i] < x[i] < self.upper[i] and not self.linearize(x).finite:
+                (bounded.lower if downhill < 0 else bounded.upper)[i] = point.x[i]
+        is_new = (bounded.lower != self.lower) | (bounded.upper != self.upper)
+        return bounded if is_new.any() and (bounded.lower < bounded.upper)[is_new].all() else self
 
     def _responds(self, point: Point, i: int, change: float) -> bool:
         assert point.jacobian is not None

@@ -1,11 +1,16 @@
 """Least squares by SciPy's trust-region solver, in units that make every parameter alike."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
 
 from jaxsplit.fitting.problem import Point, Problem
+
+
+class _AtEdge(Exception):
+    """The model is NaN a least step from the best point. SciPy would shrink its steps for ever."""
 
 
 def descend(
@@ -39,6 +44,9 @@ def descend(
 
     def residuals(offset: np.ndarray) -> np.ndarray:
         point = visit(offset)
+        moved = np.linalg.norm(best.sensitivity * (point.x - best.x))
+        if not point.finite and moved < np.sqrt(problem.eps * best.chi2):
+            raise _AtEdge
         # SciPy shrinks its region on NaN, so NaN stands for a bad Jacobian too.
         return point.residuals / reach if point.finite else np.full_like(point.residuals, np.nan)
 
@@ -48,7 +56,7 @@ def descend(
         return rows[:, live] * (scale / reach)
 
     tolerance = max(1e-12, problem.eps)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), contextlib.suppress(_AtEdge):
         # SciPy scales steps by the distance to a bound, so one like 1e300 would stall it.
         edges = (np.array([problem.lower, problem.upper]) - start.x)[:, live] / scale
         edges = np.where(abs(edges) > 1e10, edges * np.inf, edges)

@@ -83,7 +83,11 @@ def test_derivatives_are_right_on_circular_and_flat_orbits_too():
     for e, inc in [(0, 0), (0, np.pi), (0.3, 0), (0.3, 1), (0.99, 1), (3, 2)]:
         p = np.array([np.sign(1 - e), e, inc, 1, 2, 0.4])
         point, slopes = forward(p)
-        differences = [(forward(p + d)[0] - forward(p - d)[0]) / 2e-6 for d in 1e-6 * np.eye(6)]
+        # One-sided, of second order, as e may not be negative.
+        differences = [
+            (4 * forward(p + d)[0] - forward(p + 2 * d)[0] - 3 * point) / 2e-6
+            for d in 1e-6 * np.eye(6)
+        ]
         np.testing.assert_allclose(slopes, np.stack(differences, -1), rtol=1e-6, atol=1e-8)
         identity = np.tensordot(backward(point), slopes)
         rows = 6 if e and inc else 1
