@@ -99,7 +99,7 @@ def _unwrapped(lines: list[str], path: FilePath) -> list[str]:
 
 def parse_horizons(lines: list[str], path: FilePath) -> Ephemeris:
     """The ephemeris in these lines of the file `path`."""
-    lines = _unwrapped(lines, path)
+    lines = [line.replace("\u00a0", " ") for line in _unwrapped(lines, path)]
     start, end = _table_bounds(lines, path)
     matches = (_SETTING.match(line[:300]) for line in lines[:start])
     header = {" ".join(m[1].lower().split()): " ".join(m[2].split()) for m in matches if m}
@@ -158,7 +158,7 @@ def parse_horizons(lines: list[str], path: FilePath) -> Ephemeris:
 
 def _table_bounds(lines: list[str], path: FilePath) -> tuple[int, int]:
     starts, ends = (
-        [i for i, line in enumerate(lines) if line.strip(" \t\u00a0,") == mark]
+        [i for i, line in enumerate(lines) if line.strip(" \t,") == mark]
         for mark in ("$$SOE", "$$EOE")
     )
     if not starts:

@@ -177,8 +177,7 @@ def _read(
         found = None if units is None else unit_system(units)
         return "the table", _checked(Table(*source, units=found))
     if source == SOLAR_SYSTEM:
-        planets = solar_system(moon=True) if moon else solar_system()  # type: ignore[call-arg]
-        return SOLAR_SYSTEM, Table(*planets, units=AU_DAY, epoch=J2000)
+        return SOLAR_SYSTEM, Table(*solar_system(moon), units=AU_DAY, epoch=J2000)
     if not os.path.exists(source):
         raise FileNotFoundError(f"there is no file {source}: give a file, or {SOLAR_SYSTEM}")
     return str(source), read_file(source, units, titles)

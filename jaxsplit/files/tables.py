@@ -77,11 +77,3 @@ def stacked(parts: list[Table]) -> Table:
         radii=None if all(part.radii is None for part in parts) else np.concatenate(radii),
         notes=tuple(note for part in parts for note in part.notes),
     )
-
-
-def __getattr__(name: str) -> object:
-    if name != "read_bodies":
-        raise AttributeError(name)
-    from jaxsplit.files.inputs import read_bodies
-
-    return read_bodies

@@ -52,7 +52,9 @@ def test_elements_give_the_vectors_that_horizons_gives(data_file):
 
 def test_an_older_header_keeps_its_ecliptic_plane(tmp_path):
     older = "ICRF/J2000.0\nCoordinate systm: Ecliptic and Mean Equinox of Reference Epoch"
-    (tmp_path / "old.txt").write_text(horizons_text(frame=older).replace("JDTDB", "JDCT "))
+    (tmp_path / "old.txt").write_text(
+        horizons_text(frame=older).replace("JDTDB", "JDCT ").replace("e s", "e\u00a0s"), "utf-8"
+    )
     (tmp_path / "new.txt").write_text(horizons_text(frame="Ecliptic of J2000.0"), "utf-16")
     old, new = (js.io.read_inputs(["solar-system", tmp_path / n]) for n in ("old.txt", "new.txt"))
     assert old.state.v.tolist() == new.state.v.tolist()

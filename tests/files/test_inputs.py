@@ -71,3 +71,14 @@ def test_tables_are_joined_in_the_units_of_the_first(tmp_path):
     assert bodies.masses[-1] == pytest.approx(1, rel=1e-8)
     assert bodies.state.x[-1, 0] == pytest.approx(100, rel=1e-14)
     assert bodies.state.v[-1, 1] * 365.25 == pytest.approx(1, rel=1e-6)
+
+
+def test_with_the_moon_apart_horizons_three_centres_near_the_earth_differ():
+    planets, start = js.orbits.solar_system(moon=True), np.array([[0.01, 0, 0]])
+    centres = ["Earth (399)", "Moon (301)", "Earth-Moon Barycenter (3)"]
+    probes = [
+        js.io.Ephemeris(c[0], c, "ICRF", np.array([2451544.5]), start, start) for c in centres
+    ]
+    x = js.io.read_inputs(["solar-system", *probes], moon=True).state.x[10:] - start
+    expected = [*planets.state.x[3:5], js.orbits.solar_system().state.x[3]]
+    np.testing.assert_allclose(x, expected, rtol=0, atol=1e-14)

@@ -46,7 +46,7 @@ def read_cells(lines: list[str], path: FilePath, titles: list[str] | None) -> Sh
     def cell(line: int, key: str) -> str:
         return next(cells for number, cells in body_rows() if number == line)[columns[key].place]
 
-    has_commas = re.compile(r'"[^"a-zA-Z]*\d,\d' if layout.delimiter == "," else ",").search
+    has_commas = re.compile(r'"[^"a-zA-Z,]+,|",\d+"' if layout.delimiter == "," else ",").search
     mark = "."
     if layout.delimiter == ";" or any(map(has_commas, lines)):
         needed = {key: column for key, column in numeric.items() if key != "radius"}
@@ -153,7 +153,8 @@ def _decimal_mark(
         for column in columns.values():
             cell = cells[column.place]
             signs = [sign for sign in ".," if sign in cell]
-            if not signs or (len(signs) == 1 and signs[0] in proof and signs[0] in doubt):
+            is_proved = len(signs) == 1 and signs[0] in proof
+            if not signs or (is_proved and cell.rstrip()[-4:-3] != signs[0]):
                 continue
             marks = decimal_marks(cell)
             place = f"line {number}, column {column.title}: {quoted(cell)}"

@@ -14,6 +14,8 @@ COMMENT = ("#", "%", "!", "//")
 MOST_LINES_ABOVE = 1000
 _DELIMITERS = ",;\t| "
 _MOST_COLUMNS = 2000
+_MOST_TEXT_ABOVE = 200_000  # characters, each of which is slow to make sense of
+_COMMENT_MARK = re.compile(r"^\s*[#%!/]+(?:\s*(?:columns?|format|fields|header)\s*:)?", re.I)
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 _SPACED_TITLE = re.compile(
     r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]{0,80}\]|\([^)]{0,80}\))(?:_\[\S*)?)?|\S+'
@@ -38,6 +40,7 @@ def find_layout(lines: list[str], path: FilePath, titles: list[str] | None) -> T
     if titles is not None:
         return _named_layout(lines, path, titles)
     best, best_rank, numeric = TableLayout(0, " ", [], {}), (False, False, False, 0), 0
+    searched = 0
     for number, line in enumerate(lines[:MOST_LINES_ABOVE], start=1):
         bare = uncommented(line)
         if _is_numbers(bare):
@@ -53,7 +56,8 @@ def find_layout(lines: list[str], path: FilePath, titles: list[str] | None) -> T
                 best, best_rank = TableLayout(number, delimiter, found, columns), rank
             if has_states:
                 break
-        if best_rank[1]:
+        searched += len(line)
+        if best_rank[1] or searched > _MOST_TEXT_ABOVE:
             break
     if len(best.columns) < 2:
         best = _unknown_header(lines, numeric, path)
@@ -134,7 +138,7 @@ def _named_layout(lines: list[str], path: FilePath, titles: list[str]) -> TableL
 
 def uncommented(line: str) -> str:
     """The line with blanks in place of a comment's mark, so that aligned columns stay aligned."""
-    return re.sub(r"^\s*[#%!/]+", lambda mark: " " * len(mark[0]), line)
+    return re.sub(_COMMENT_MARK, lambda mark: " " * len(mark[0]), line)
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:

@@ -59,8 +59,9 @@ _PATTERNS = [
     for doubt, spelling in enumerate(spellings)
     if spelling
 ]
+_ANY = re.compile("|".join(pattern.pattern for _, _, pattern in _PATTERNS))
 _FILLER = re.compile(
-    "0|init|initial|start|starting|body|object|particle|comp|component|coord|coordinate|"
+    "0|i|init|initial|start|starting|body|object|particle|comp|component|coord|coordinate|"
     "(?:bary|helio)(?:centric)?"
 )
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\s_\-./,:()\[\]{}$\\]")
@@ -89,8 +90,8 @@ def _quantities(words: list[str]) -> Iterator[tuple[str, int]]:
     words = ["node" if w in ("Omega", "OMEGA") else w.lower() for w in words]
     words = [w for w in words if w not in ("of", "the") and (w != "in" or len(words) == 1)]
     for padded, kept in enumerate([words, [w for w in words if not _FILLER.fullmatch(w)]]):
-        phrase = "".join(kept)
-        yield from ((key, doubt + padded) for key, doubt, p in _PATTERNS if p.fullmatch(phrase))
+        if _ANY.fullmatch(phrase := "".join(kept)):
+            yield from ((key, doubt + padded) for key, doubt, p in _PATTERNS if p.fullmatch(phrase))
 
 
 def _fits(unit: str, key: str) -> bool:
@@ -107,9 +108,12 @@ def meaning(title: str) -> Meaning | None:
     )
     if len(text) > 80 or not re.search("[^\\W\\deE]|^\\W*[eE]", text):
         return None
+    if re.match("e_[a-zA-Z]", text):
+        return None  # VizieR's title for an error
+    text = re.sub(r"^\(?\d{1,2}[:)]", "", text)  # the column's number
     found = list(_WORD.finditer(text))
     words, starts, count = [w[0] for w in found], [w.start() for w in found], len(found)
-    if count > 16:
+    if count > 12:
         return None
     for key, doubt in _quantities(words):
         return Meaning(key, "", doubt)
@@ -216,7 +220,11 @@ def given_titles(columns: str | Sequence[str] | None) -> list[str] | None:
     """What `--columns` names, with an empty title for each column to pass over."""
     if columns is None:
         return None
-    titles = columns.split(",") if isinstance(columns, str) else list(columns)
+    titles = (
+        columns.split("," if "," in columns else None)
+        if isinstance(columns, str)
+        else list(columns)
+    )
     if not all(isinstance(title, str) for title in titles):
         raise TypeError("columns must be a list of titles, or one string with commas")
     return [title.strip() if title.strip(" -_") else "" for title in titles]

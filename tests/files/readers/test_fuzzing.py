@@ -17,7 +17,8 @@ ELEMENTS = "System GM : 3E-04 au^3/d^2\n" + re.sub(
 )
 SAMPLES = {
     "states": "# units: au, day\nt,name,m,x,y,vx,vy,radius\n0,A,1,9,0,0,0,1\n1,A,1,8.5,0,0,1,1",
-    "aligned": "name   gm [au3/d2]  x_km  y_km  vx_km_s  vy_km_s\nA b    1.5          2     3     4        5",
+    "aligned": "name   gm [au3/d2]  x_km  y_km  vx_kms  vy_kms\n"
+    "A b    1.5          2     3     4       5",
     "bare": "1;2,5;3;4;5\n2;3,5;4;5;6",
     "elements": "name,parent,m,q,e,i,w [deg],f [rad],tp,t\nA,,1,,,,,,,0\nb,A,0.1,2,1,30,4,1,5,0",
     "jpl": "full_name,epoch,e,a,q,i,om,w,ma,tp_cal\nA,2451544.5,.5,2,1,3,4,5,6,20000101.5",
