@@ -22,7 +22,8 @@ def descend(
     # misfit, unless that would throw some parameter far beyond its own size.
     live = start.sensitivity > 0
     misfit = np.sqrt(start.chi2)
-    own_sizes = (start.sensitivity * abs(start.x))[live & (start.x != 0)]
+    on_bound = (start.x == problem.lower) | (start.x == problem.upper)
+    own_sizes = (start.sensitivity * abs(start.x))[live & (start.x != 0) & ~on_bound]
     reach = max(own_sizes.min(initial=misfit), problem.eps**0.5 * misfit)
     scale = reach / start.sensitivity[live]
     # SciPy moves a start off a bound by a fixed amount, which must be small beside the interval.
@@ -60,9 +61,12 @@ def descend(
         # SciPy scales steps by the distance to a bound, so one like 1e300 would stall it.
         edges = (np.array([problem.lower, problem.upper]) - start.x)[:, live] / scale
         edges = np.where(abs(edges) > 1e10, edges * np.inf, edges)
+        # Its first radius is the size of its start, or 1 for zeros. From a bound it would move by
+        # 1e-10 and then stop, so that start is moved farther in here.
+        inside = 1e-4 * ((edges[0] > -1e-9).astype(float) - (edges[1] < 1e-9))
         scipy.optimize.least_squares(
             residuals,
-            np.zeros(scale.size),
+            inside if visit(inside).finite else 0 * inside,
             jacobian,
             bounds=edges,
             x_scale="jac",

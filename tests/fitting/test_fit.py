@@ -385,3 +385,75 @@ def test_bad_input_gets_an_error_that_names_it(changes, message):
 def test_fit_under_jit_says_where_to_call_it():
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda data: js.fit(decay, [1.0, 1.0, 0.0], data).chi2)(DATA)
+
+
+def radial_velocity(p):
+    t = np.linspace(0, 20, 40)
+    return js.orbits.from_elements(1.0, 1.0, p["e"], np.pi / 2, 0.0, p["w"], t - p["t0"])[1][:, 2]
+
+
+@pytest.mark.slow
+def test_a_fit_slides_along_e_0_and_never_settles_on_an_orbit_that_its_model_refuses():
+    data = radial_velocity({"e": 0.2, "w": 3.0, "t0": 3.0})
+    result = js.fit(radial_velocity, {"e": 0.05, "w": 0.0, "t0": 0.0}, data, 0.01)
+    assert result.params["e"] == pytest.approx(0.2, rel=1e-9)
+    assert_allclose(radial_velocity(result.params), data, atol=1e-9)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(15)),
+        slow(optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(15, store_grad=True))),
+        slow(optax.polyak_sgd()),
+        slow(optax.lookahead(optax.adam(0.1), 3, 0.5)),
+        slow(optax.MultiSteps(optax.adam(0.1), 2)),
+        slow(optax.sm3(0.3)),
+        slow(optax.contrib.sophia(0.1)),
+        slow(optax.contrib.sam(optax.sgd(0.1), optax.sgd(1e-6), opaque_mode=True)),
+    ],
+)
+def test_optimizers_that_ask_for_more_than_a_gradient_find_the_mean(optimizer):
+    result = js.fit(lambda p: p * jnp.ones(3), np.float32(0.5), [1, 2, 3], optimizer=optimizer)
+    assert result.params == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_second_fit_uses_the_force_law_of_today_and_an_unchanged_one_compiles_nothing(compiles):
+    def model(k):
+        system = js.newtonian(lambda t, x: -k * law(x))
+        return js.integrate(system, js.State(1.5, 0.0), [0.6, 1.2], dt=0.1, method="r2").x
+
+    law = jnp.sin
+    data = np.asarray(model(4.0))
+    law = jnp.positive
+    assert js.fit(model, 3.5, data, 0.01).chi2 > 1
+    law = jnp.sin
+    assert js.fit(model, 3.5, data, 0.01).params == pytest.approx(4, rel=1e-9)
+    compiles.clear()
+    js.fit(model, 3.9, data, 0.01)
+    assert not compiles
+
+
+def test_errors_and_bounds_are_converted_to_the_units_of_their_values():
+    u = pytest.importorskip("astropy.units")
+
+    def mean(guess, data, sigma, **options):
+        result = js.fit(lambda p: p * jnp.ones(4), guess, data, sigma, **options)
+        return result.params, result.errors
+
+    data = np.array([1.0, 2.0, 2.0, 3.0])
+    assert_allclose(mean(0.0, data * u.km, 200 * u.m), [2, 0.1])
+    assert_allclose(mean(0.0, data * u.deg, 0.2), np.radians([2, 0.1]))
+    assert_allclose(mean(0 * u.km, data * u.km, 0.2, bounds=(None, 1500 * u.m))[0], 1.5)
+    for guess, values, sigma, cause in [
+        (0.0, data * u.km, 1 * u.s, "a unit like km"),
+        (0.0, data, 1 * u.deg, "give both one"),
+        (0 * u.m, data * u.km, 1.0, "guess is in m but the data are in km"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            mean(guess, values, sigma)

@@ -140,3 +140,18 @@ def test_impossible_planets_are_refused(arguments, message):
 def test_an_unasked_cut_to_float32_is_warned_of():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="jax_enable_x64"):
         jax.eval_shape(lambda: orbits.from_planets([1.0, 1e-3], 1.0))
+
+
+@pytest.mark.parametrize(
+    ("formula", "good", "bad"),
+    [
+        (lambda e: orbits.from_elements(1.0, 1.0, e, 0.1, 0.2, 0.3, 0.4)[0], 0.1, -0.1),
+        (lambda gm: orbits.from_elements(gm, 1.0, 0.1, 0.1, 0.2, 0.3, 0.4)[0], 1.0, -1.0),
+        (lambda m: orbits.from_planets([1.0, m], 1.0).x, 0.1, -0.1),
+    ],
+)
+def test_what_is_refused_untraced_is_nan_when_traced(formula, good, bad):
+    with pytest.raises(ValueError, match="must be"):
+        formula(bad)
+    traced = jax.jit(formula)
+    assert np.isnan(traced(bad)).all() and np.isfinite(traced(good)).all()
