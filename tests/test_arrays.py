@@ -80,7 +80,9 @@ def test_units_that_agree_run_and_times_are_converted_to_those_of_the_state():
         lambda: js.State(IN_KPC.x, CIRCLE.v * u.km / u.s),
         lambda: end(CIRCLE, 1 * u.Gyr, 1 * u.Myr),
         lambda: end(IN_KPC, system=js.newtonian(gravity, 1 * u.km**3 / u.s**2)),
-        lambda: js.energy(js.nbody([1.0], softening=1 * u.pc), js.State(IN_KPC.x[None], IN_KPC.v[None])),
+        lambda: js.energy(
+            js.nbody([1.0], softening=1 * u.pc), js.State(IN_KPC.x[None], IN_KPC.v[None])
+        ),
         lambda: js.orbits.kepler(1 * u.km**3 / u.s**2, IN_KPC.x, IN_KPC.v, 1.0),
         lambda: js.orbits.from_planets([1, 1] * u.Msun, 1 * u.au, G=1 * u.m**3 / u.kg / u.s**2),
         lambda: js.tune(KEPLER, IN_KPC, 1.0, 1 * u.pc),

@@ -98,7 +98,7 @@ def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, masses: A
         raise ValueError("the state has no velocities: give State(x, v)")
     # A system whose numbers would have been refused, had they not been traced, gives no result.
     faults = [jnp.any(fault) for fault, _ in getattr(system, "base", system).faults(rows)]
-    factor = jnp.where(functools.reduce(jnp.logical_or, faults, False), jnp.nan, 1.0)
+    factor = jnp.where(jnp.array(faults, bool).any(), jnp.nan, 1.0)
 
     def one(row: tuple[State, Any]) -> PyTree:
         state, masses = row

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import find_top_trace
 
 # XLA stops at 256-bit vectors unless asked; where there is AVX-512 this is 1.5 times as fast.
@@ -78,10 +79,23 @@ def compiled(function: Callable[..., Any], static_argnums: Any = ()) -> Callable
     def call(*args: Any) -> Any:
         if is_outermost():
             return (tuned if _on_cpu() else plain)(*args)
+        if jax.config.jax_check_tracer_leaks:
+            # JAX's caches would keep the arguments, and so a tracer that a force closes over.
+            return _uncached(function, args, np.ravel(static_argnums).tolist())
         with _cache_key(0):
             return plain(*args)
 
     return call
+
+
+def _uncached(function: Callable[..., Any], args: tuple[Any, ...], static: list[int]) -> Any:
+    leaves, structure = jax.tree.flatten([None if i in static else a for i, a in enumerate(args)])
+
+    def on_leaves(leaves: list[Any]) -> Any:
+        traced = structure.unflatten(leaves)
+        return function(*(args[i] if i in static else a for i, a in enumerate(traced)))
+
+    return jax.jit(on_leaves)(leaves)
 
 
 @functools.cache

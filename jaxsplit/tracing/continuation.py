@@ -28,7 +28,7 @@ _ANALYTIC = names("""
     reduce_sum reduce_prod cumsum cumprod dot_general conv_general_dilated
     broadcast_in_dim reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice pad
     concatenate stack unstack split tile gather scatter select_n copy stop_gradient name
-    polynomial optimization_barrier pvary debug_callback debug_print
+    polynomial optimization_barrier pvary device_put debug_callback debug_print
 """)
 _DECIDED_BY_REAL_PART = names(
     "eq ne lt le gt ge eq_to lt_to le_to sign floor ceil round is_finite argmax argmin"
@@ -289,5 +289,4 @@ _RULES: dict[str, Callable[..., Any]] = {
     "cond": _cond,
     "call_hi_primitive": _expanded,
     "remat2": lambda eqn, *operands: _run(eqn.params["jaxpr"], operands),
-    "checkpoint": lambda eqn, *operands: _run(eqn.params["jaxpr"], operands),
 }

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsplit.tracing.jaxprs import evaluate, trace
+from jaxsplit.tracing.jaxprs import evaluate, trace, without_constants
 from jaxsplit.tracing.lanes import in_lanes, with_lanes
 from jaxsplit.tracing.loops import varying
 from jaxsplit.trees import PyTree, pytree, static
@@ -16,7 +16,7 @@ class _Program:
     """The part of a flow that holds no tracer."""
 
     def __init__(self, program: Any, structure: Any) -> None:
-        self.jaxpr = program.jaxpr
+        self.jaxpr = without_constants(program)
         self.structure = structure
         self.results = program.out_avals
         self.constants = [None if _is_tracer(value) else value for value in program.consts]

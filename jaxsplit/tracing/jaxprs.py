@@ -27,6 +27,11 @@ def as_written(eqn: JaxprEqn, inputs: Sequence[Any], **changed_params: Any) -> l
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
 
+def without_constants(program: Any) -> Any:
+    """The bare jaxpr, to be given its constants when it is run. They may be tracers."""
+    return program.with_consts([]) if program.jaxpr is program else program.jaxpr
+
+
 def evaluate(program: Any, args: Sequence[Any], rule: Rule, constants: Any = None) -> list[Any]:
     """The outputs of a jaxpr, with `rule` in place of each operation, inside nested `jit` too."""
     jaxpr = getattr(program, "jaxpr", program)

@@ -14,13 +14,20 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxsplit.tracing.compiling import nothing_cached, own_settings, users_settings
-from jaxsplit.tracing.jaxprs import as_written, names
+from jaxsplit.tracing.jaxprs import as_written, names, without_constants
 
-_PLAIN = type(None) | bool | int | float | str | np.dtype | enum.Enum
+_PLAIN = (type(None), bool, int, float, str, np.dtype, enum.Enum)
 _CUSTOM_RULES = names("custom_jvp_call custom_vjp_call")
-_CACHED_BODIES = names("scan while cond remat2 checkpoint call_hi_primitive custom_linear_solve")
+_CACHED_BODIES = names("scan while cond remat2 call_hi_primitive custom_linear_solve")
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# The derivative rules in these places read no variables, so their names stand for them.
+_FIXED_RULES = (
+    *(os.path.join(_JAX_FOLDER, "_src", part, "") for part in ("nn", "numpy", "scipy")),
+    os.path.join(_JAX_FOLDER, "_src", "lax", "other.py"),
+    *(os.path.join(_OUR_FOLDER, part, "") for part in ("gravity", "orbits", "potentials")),
+    *(os.path.join(_OUR_FOLDER, "tracing", part) for part in ("lanes.py", "powers.py", "roots.py")),
+)
 _loops: weakref.WeakKeyDictionary[Any, dict[Hashable, Hashable]] = weakref.WeakKeyDictionary()
 
 
@@ -38,7 +45,7 @@ class Program:
         if _may_hold_old_traces(traced.jaxpr):
             with nothing_cached():
                 traced, self.result = _traced(function, inputs)
-        self._jaxpr = traced.jaxpr
+        self._jaxpr = without_constants(traced)
         self._constants = [_unshared(value) for value in traced.consts]
         with own_settings():
             self.fingerprint = _fingerprint(traced, derivatives), jax.tree.structure(self.result)
@@ -153,7 +160,10 @@ class _Writer:
         self.text(name)
         if name in _CUSTOM_RULES:
             self.value(params["call_jaxpr"])
-            if self._derivatives:
+            rule = params["jvp_jaxpr_fun"].debug_info if name == "custom_jvp_call" else None
+            if rule is not None and (rule.func_filename or "").startswith(_FIXED_RULES):
+                self.text(rule.func_src_info)
+            elif self._derivatives:
                 self.objects.append(_derivative_fingerprint(eqn, self._derivatives - 1))
         elif name == "jit":
             self.value(params["jaxpr"])
@@ -178,7 +188,7 @@ def _derivative_fingerprint(eqn: JaxprEqn, derivatives: int) -> Hashable:
     try:
         return _fingerprint(jax.make_jaxpr(derivative)(*avals), derivatives)
     except Exception as error:  # a rule that fails matters only to a call that needs it
-        return type(error)
+        return type(error).__name__
 
 
 def _tangent_like(value: Any) -> Any:

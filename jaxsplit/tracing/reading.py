@@ -8,7 +8,9 @@ the inputs on that list, and it leaves unless all its programs are the same.
 """
 
 import collections
+import dataclasses
 import itertools
+import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
@@ -31,7 +33,7 @@ class _Call(NamedTuple):
 
 
 class _Group:
-    def __init__(self, fingerprints: dict[Any, Hashable], source: Any) -> None:
+    def __init__(self, fingerprints: dict[Any, Any], source: Any) -> None:
         self.fingerprints = fingerprints
         self.source = source  # Until a program is known, only the very same function may join.
 
@@ -179,8 +181,16 @@ def _identity(leaf: Any) -> Any:
     return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)
 
 
-def _is_ours(part: Any) -> bool:
+def _is_ours(part: Any, depth: int = 4) -> bool:
+    """Whether it is a plain value, or library code that holds nothing of the user's."""
     if isinstance(part, str | int | float) or any(part is kind for kind in _CONTAINERS):
         return True
-    is_code = isinstance(part, type) or getattr(part, "__closure__", ()) is None
-    return is_code and part.__module__.startswith("jaxsplit.")
+    if not depth or not str(getattr(part, "__module__", "")).startswith("jaxsplit."):
+        return False
+    if isinstance(part, jax.custom_jvp):
+        return _is_ours(part.fun, depth)
+    if isinstance(part, types.FunctionType):
+        return all(_is_ours(cell.cell_contents, depth - 1) for cell in part.__closure__ or ())
+    if isinstance(part, type):
+        return True
+    return dataclasses.is_dataclass(part) and all(map(_is_ours, vars(part).values()))

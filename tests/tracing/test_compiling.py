@@ -85,7 +85,21 @@ def strict_cases():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", "nbody planetary complex tolerance integers batch energy elements kepler fit".split())
+@pytest.mark.parametrize(
+    "case",
+    [
+        "nbody",
+        "planetary",
+        "complex",
+        "tolerance",
+        "integers",
+        "batch",
+        "energy",
+        "elements",
+        "kepler",
+        "fit",
+    ],
+)
 def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         run = strict_cases()[case]

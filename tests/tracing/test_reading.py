@@ -3,6 +3,7 @@
 import functools
 import pickle
 import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +74,13 @@ def test_a_change_in_a_custom_derivative_alone_is_seen():
     identity.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
     for slope in (2.0, 3.0):
         assert jax.grad(call, 1)(Function.of("f(x)", identity), 1.0) == slope
+
+
+def test_a_new_potential_of_the_librarys_own_is_not_traced_again():
+    assert js.energy(js.conservative(js.potentials.nfw(1.0, 1.0)), js.State([1, 0], [0, 0])) < 0
+    with mock.patch("jaxsplit.tracing.reading.Program", side_effect=AssertionError) as traced:
+        js.energy(js.conservative(js.potentials.nfw(2.0, 1.0)), js.State([1, 0], [0, 0]))
+    assert not traced.called
 
 
 def test_functions_that_agree_on_one_shape_are_told_apart_on_another():
