@@ -45,7 +45,11 @@ class Function:
             raise TypeError(
                 f"{usage.partition('(')[0]} must be a function {usage}, not {type(callee).__name__}"
             )
-        args = as_arrays(args, f"an argument of {usage}")
+        args = tuple(
+            # A whole table stays one, to be read by the names of its columns.
+            arg if hasattr(arg, "columns") else as_arrays(arg, f"an argument of {usage}")
+            for arg in args
+        )
         leaves, structure = jax.tree.flatten_with_path((callee, args))
         numbers, fixed = {}, {}
         for place, (path, leaf) in enumerate(leaves):

@@ -1,5 +1,6 @@
 """A function as it was traced at one moment, and a fingerprint that tells such programs apart."""
 
+import copy
 import enum
 import functools
 import hashlib
@@ -45,6 +46,7 @@ class Program:
         if _may_hold_old_traces(traced.jaxpr):
             with nothing_cached():
                 traced, self.result = _traced(function, inputs)
+        _unshare_literals(traced.jaxpr)
         self._jaxpr = without_constants(traced)
         self._constants = [_unshared(value) for value in traced.consts]
         with own_settings():
@@ -89,6 +91,17 @@ def _may_hold_old_traces(jaxpr: Any) -> bool:
 def _unshared(constant: Any) -> Any:
     """A traced program goes on pointing at the NumPy arrays that it read, which may change."""
     return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
+
+
+def _unshare_literals(jaxpr: Any) -> None:
+    """The same for arrays of one number, which stand in the operations themselves."""
+    for atoms in (jaxpr.outvars, *(eqn.invars for eqn in jaxpr.eqns)):
+        for atom in atoms:
+            if isinstance(atom, Literal) and not np.isscalar(atom.val):
+                atom.val = copy.deepcopy(atom.val)
+    for eqn in jaxpr.eqns:
+        for inner in jaxprs_in_params(eqn.params):
+            _unshare_literals(inner)
 
 
 def _fingerprint(program: Any, derivatives: int) -> Hashable:

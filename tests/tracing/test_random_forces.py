@@ -94,6 +94,11 @@ def assert_same(found, wanted, steps):
         np.testing.assert_allclose(a[known], b[known], rtol=1e-9, atol=1e-11, err_msg=str(steps))
 
 
+def exactly_compiled(function):
+    """The oldest XLA would itself turn the plain force's divisions into products."""
+    return jax.jit(function, compiler_options={"xla_disable_hlo_passes": "algsimp"})
+
+
 def seeds(count, quick):
     return [pytest.param(i, marks=[] if i in quick else pytest.mark.slow) for i in range(count)]
 
@@ -112,7 +117,7 @@ def test_the_passes_keep_a_random_force_singly_in_lanes_and_on_complex_numbers(s
         on_axis = lax.map(continued(force), points + 0j).real
         return plain, single, [a.T for a in lanes], on_axis
 
-    plain, single, lanes, on_axis = jax.device_get(jax.jit(all_ways)(POINTS))
+    plain, single, lanes, on_axis = jax.device_get(exactly_compiled(all_ways)(POINTS))
     assert_same(single, plain, steps)
     assert_same(lanes, plain, steps)
     defined = ~np.isnan(plain[0]).any(-1)
@@ -147,7 +152,7 @@ def test_a_run_with_a_random_force_equals_a_plain_loop(seed):
         ]
         return *ways, with_slopes(batch, points, jnp.tile(DIRECTION, (len(points), 1)))
 
-    wanted, *found = jax.device_get(jax.jit(all_ways)(POINTS))
+    wanted, *found = jax.device_get(exactly_compiled(all_ways)(POINTS))
     reached = np.isfinite(wanted[0]).all(-1)
     assert reached.any()
     for way in found:

@@ -52,15 +52,16 @@ def readers(world):
         "loop": lambda x: lax.fori_loop(0, 1, body, x),
         "checkpoint": jax.checkpoint(helper),
         "array changed in place": lambda x: jnp.sum(world.table * x),
+        "0-d array changed in place": lambda x: world.one * x,
     }
 
 
 @pytest.mark.parametrize("way", readers(None))
 def test_a_function_wrapped_anew_sees_a_change_however_it_reads_it(way):
-    world = types.SimpleNamespace(g=0.0, table=np.zeros(2000))
+    world = types.SimpleNamespace(g=0.0, table=np.zeros(2000), one=np.zeros(()))
     read, wrapped = readers(world)[way], []
     for g in (1.0, 2.0, 1.0):
-        world.g = world.table[1000] = g
+        world.g = world.table[1000] = world.one[()] = g
         wrapped.append(Function.of("f(x)", read))
         assert call(wrapped[-1], 1.0) == g
     first, second, third = map(jax.tree.structure, wrapped)
