@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxsplit as js
 from benchmarks.harness import Bench
-from jaxsplit.tracing import lanes, powers
+from jaxsplit.tracing.passes import lanes, powers
 
 ORBITS, STEPS, WORTH_KEEPING = 4096, 200, 1.1
 # Each gives a circle of radius 1, and stands beside the pass that is meant for it.

@@ -1,9 +1,13 @@
 """Classical dynamics by reversible splitting, in JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+import os
+import sys
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from jaxsplit import lazy
+
+__version__ = "0.2.0"
 
 # Names load on first use, so that `jaxsplit --help` answers without importing JAX.
 _HOMES = {
@@ -23,7 +27,7 @@ _HOMES = {
     "running.integrate": ["integrate"],
     "running.batch": ["integrate_batch"],
     "running.devices": ["use_all_cores"],
-    "analysis.invariants": ["angular_momentum", "energy", "momentum"],
+    "analysis.invariants": ["accelerations", "angular_momentum", "energy", "momentum"],
     "analysis.richardson": ["richardson"],
     "analysis.tuning": ["tune"],
     "analysis.crossings": ["crossings"],
@@ -31,9 +35,8 @@ _HOMES = {
     "fitting": ["fit"],
 }
 _MODULES = ["forces", "io", "orbits", "plot", "potentials"]
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = sorted([*_HOME_OF, *_MODULES])
+__all__ = sorted([*(name for names in _HOMES.values() for name in names), *_MODULES])
 
 if TYPE_CHECKING:
     from jaxsplit import (
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
     from jaxsplit.analysis.chaos import lyapunov as lyapunov, megno as megno
     from jaxsplit.analysis.crossings import crossings as crossings
     from jaxsplit.analysis.invariants import (
+        accelerations as accelerations,
         angular_momentum as angular_momentum,
         energy as energy,
         momentum as momentum,
@@ -74,15 +78,17 @@ if TYPE_CHECKING:
     from jaxsplit.systems.split import split as split
     from jaxsplit.systems.velocity_dependent import velocity_dependent as velocity_dependent
 else:
-
-    def __getattr__(name: str) -> Any:
-        if name in _MODULES:
-            return importlib.import_module(f"{__name__}.{name}")
-        if name not in _HOME_OF:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        home = importlib.import_module(f"{__name__}.{_HOME_OF[name]}")
-        globals()[name] = getattr(home, name)
-        return globals()[name]
+    __getattr__ = lazy.exports(__name__, _HOMES, _MODULES)
 
     def __dir__() -> list[str]:
         return __all__
+
+
+def _is_the_command() -> bool:
+    program = os.path.splitext(os.path.basename(sys.argv[0]))[0] if sys.argv else ""
+    return program == "jaxsplit" or (program == "-m" and "jaxsplit" in sys.orig_argv)
+
+
+# A first import of JAX's extensions inside a trace would change JAX's cache key, and trace twice.
+if not _is_the_command():
+    importlib.import_module("jaxsplit.running.integrate")

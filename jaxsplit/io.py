@@ -1,5 +1,6 @@
 """Tables and JPL Horizons files in, runs that survive a crash, and results out."""
 
+from jaxsplit.files.astropy_bridge import from_astropy, to_astropy
 from jaxsplit.files.horizons import Ephemeris, read_horizons
 from jaxsplit.files.inputs import read_bodies
 from jaxsplit.files.quantities import Units
@@ -15,10 +16,12 @@ __all__ = [
     "Settings",
     "Table",
     "Units",
+    "from_astropy",
     "load",
     "read_bodies",
     "read_horizons",
     "read_inputs",
     "run",
     "save",
+    "to_astropy",
 ]

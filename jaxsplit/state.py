@@ -13,7 +13,6 @@ from jaxsplit.tracing.vmap_scalars import shared_if_vmapped
 from jaxsplit.trees import PyTree, exportable
 
 _T = TypeVar("_T")
-lists_as_arrays = as_arrays
 
 
 class Status(enum.IntEnum):
@@ -29,6 +28,8 @@ class Status(enum.IntEnum):
     COLLISION = 2
     INVALID_INPUT = 3
     TOO_MANY_CROSSINGS = 4
+    STEP_TOO_SMALL = 5
+    STIFF = 6
 
 
 def _record(cls: type[_T]) -> type[_T]:
@@ -99,8 +100,16 @@ class Solution:
         ok: Whether the run reached the row. Rows that it did not reach hold NaN.
         status: A `Status`: why the run stopped.
         saved: What `save=` returned, or `None`.
-        final: The last grid point that the run reached, which is up to one step short of the
-            farthest time. `integrate` goes on from it along the same grid, to the same bits.
+        final: The end of the last whole step, which is up to one step short of the farthest time.
+            `integrate` goes on from it with the same steps, to the same bits.
+        step_error: The largest estimated error of one step, relative to the change in that step:
+            one number, or one for each body of an N-body system. NaN if it was not estimated.
+        steps: The steps taken. Side steps to saved times on the way do not count.
+        masses: With `collisions="merge"` or `max_distance=`, the masses in each row; 0 once a body
+            is gone.
+        fates: With `radii=` or `max_distance=`, what happened to each body: `.t` (NaN if it is
+            still there), `.partner` (−1 if none) and `.escaped`.
+        entry: From `crossings`, which entry of the condition crossed in each row; −1 if unused.
 
     Examples:
         >>> spring = js.newtonian(lambda t, x: -x)
@@ -116,6 +125,11 @@ class Solution:
     status: Any
     saved: PyTree = None
     final: Any = None
+    step_error: Any = None
+    steps: Any = None
+    masses: Any = None
+    fates: Any = None
+    entry: Any = None
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)

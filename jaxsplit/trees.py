@@ -65,6 +65,11 @@ def added(first: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(operator.add, first, second)
 
 
+def minus(first: PyTree, second: PyTree) -> PyTree:
+    """The difference, leaf by leaf."""
+    return jax.tree.map(operator.sub, first, second)
+
+
 def dot(first: PyTree, second: PyTree) -> jax.Array:
     """The sum of all products, with no complex conjugate, so that it stays analytic."""
     products = jax.tree.map(lambda a, b: jnp.sum(a * b), first, second)

@@ -47,3 +47,17 @@ def data_file():
         return path
 
     return find
+
+
+@pytest.fixture
+def compiles():
+    """A list that gains an entry whenever a program is compiled, or fetched from the cache."""
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

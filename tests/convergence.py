@@ -51,7 +51,7 @@ def measured_order(system, method, start, span, exact, floor=3e-13):
     errors = []
     for steps in (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256):
         end = march(span / steps, steps)
-        t = float(end.t) if system.keeps_time else start.t + span
+        t = float(end.t) if system.clock else start.t + span
         error = np.linalg.norm(flat(end) - exact(t))
         if error < floor:
             break

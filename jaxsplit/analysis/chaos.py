@@ -27,7 +27,7 @@ def megno(
         t_end: The end of the run; or a list of times, to watch the result settle.
         seed: Chooses the direction of the first deviation.
         in_axes: For a batch, as in `integrate_batch`.
-        **options: `dt` or `steps`, and the other options of `integrate` except `save`.
+        **options: Those of `integrate`, except `save`.
 
     Returns:
         One number without units for each orbit and time; NaN where the run had ended.
@@ -51,7 +51,7 @@ def lyapunov(
         t_end: The end of the run; or a list of times, to watch the result settle.
         seed: Chooses the direction of the first deviation.
         in_axes: For a batch, as in `integrate_batch`.
-        **options: `dt` or `steps`, and the other options of `integrate` except `save`.
+        **options: Those of `integrate`, except `save`.
 
     Returns:
         One rate, per unit of time, for each orbit and time; NaN where the run had ended.

@@ -7,10 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.methods.method import Method, compose
+from jaxsplit.running.arguments import check_state, default_tolerance
 from jaxsplit.running.integrate import integrate
-from jaxsplit.state import PyTree, Solution, State
+from jaxsplit.state import Solution, State
 from jaxsplit.stepping.stepper import method_for
-from jaxsplit.systems.system import System
+from jaxsplit.systems.system import System, working_dtype
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.trees import PyTree
+
+_COARSER = 8
 
 
 def richardson(system: System, state: State, ts: Any, **options: Any) -> tuple[Solution, Solution]:
@@ -23,7 +28,8 @@ def richardson(system: System, state: State, ts: Any, **options: Any) -> tuple[S
         system: The equation of motion.
         state: Where to start.
         ts: One time or a list of times, on the grid or off it.
-        **options: Those of `integrate`. `dt` or `steps` sets the coarser run.
+        **options: Those of `integrate`. `dt` or `steps` sets the coarser run. With a tolerance
+            nothing is cancelled, and the error comes from a run at eight times that tolerance.
 
     Returns:
         `(solution, error)`. `error.x`, `error.v` and `error.saved` estimate the size of the error
@@ -36,10 +42,24 @@ def richardson(system: System, state: State, ts: Any, **options: Any) -> tuple[S
         >>> print(f"{abs(solution.x - np.cos(1.0)):.0e} {error.x:.0e}")
         1e-07 9e-05
     """
+    if options.get("tol") is not None or options.get("dt") is options.get("steps") is None:
+        return _by_two_tolerances(system, state, ts, options)
     coarse = integrate(system, state, ts, **options)
     method = method_for(system, options.pop("method", None))
-    fine = integrate(system, state, ts, method=_in_two_halves(method), **options)
+    fine = integrate(system, state, ts, method=_in_two_halves(method), **options | {"check": False})
     return _extrapolate(coarse, fine, 1 / (2**method.order - 1))
+
+
+def _by_two_tolerances(
+    system: System, state: State, ts: Any, options: dict[str, Any]
+) -> tuple[Solution, Solution]:
+    """Steps that follow a tolerance have no series to cancel, so the finer run stands as it is."""
+    check_state(state)
+    tol = options.get("tol")
+    tol = default_tolerance(working_dtype(state)) if tol is None else tol
+    fine = integrate(system, state, ts, **options | {"tol": tol})
+    coarse = integrate(system, state, ts, **options | {"tol": _COARSER * tol})
+    return _extrapolate(fine, fine, 0.0)[0], _extrapolate(coarse, fine, 1 / (_COARSER - 1))[1]
 
 
 def _in_two_halves(method: Method) -> Method:
@@ -48,7 +68,7 @@ def _in_two_halves(method: Method) -> Method:
     return dataclasses.replace(method, drift=drift, kick=kick)
 
 
-@jax.jit
+@compiled
 def _extrapolate(coarse: Solution, fine: Solution, weight: float) -> tuple[Solution, Solution]:
     def correction(rough: jax.Array, smooth: jax.Array) -> jax.Array:
         # What save= counts or flags has no expansion in the step.
@@ -57,7 +77,9 @@ def _extrapolate(coarse: Solution, fine: Solution, weight: float) -> tuple[Solut
 
     def solution(x: PyTree, v: PyTree, saved: PyTree) -> Solution:
         status = jnp.where(fine.status == 0, coarse.status, fine.status)
-        return Solution(fine.t, x, v, coarse.ok & fine.ok, status, saved)
+        return Solution(
+            fine.t, x, v, coarse.ok & fine.ok, status, saved, None, coarse.step_error, coarse.steps
+        )
 
     rows = fine.x, fine.v, fine.saved
     change = jax.tree.map(correction, (coarse.x, coarse.v, coarse.saved), rows)

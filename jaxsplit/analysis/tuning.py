@@ -185,7 +185,7 @@ def tune(
     if batch is None:
         batch = is_batch(system, state, span / FIRST_STEPS)
 
-    kind = "newtonian" if system.is_newtonian else as_method(system.default_method).valid_for
+    kind = system.kind
     names = _SHORT_LISTS[kind]
     methods = [methods] if isinstance(methods, str | Method) else methods
     candidates = [as_method(method) for method in (names if methods is None else methods)]
@@ -199,9 +199,9 @@ def tune(
         system, t0, times, span, tol, eps, batch, max_steps, max_seconds, compensated
     )
     anchor = as_method(names[0])
-    if system.keeps_time:
+    if system.clock:
         shorten_to_whole_steps(pilots, state, anchor)
     search = _serve_the_worst if batch and (leading_size(state) or 0) > _PILOT_ORBITS else _cheapest
     method, steps, error = search(pilots, state, anchor, candidates)
-    calls = None if system.keeps_time else steps * method.stages
+    calls = None if system.clock else steps * method.stages
     return Tuning(method, pilots.longest_step / steps, error, calls, batch)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsplit.arrays import is_concrete
 from jaxsplit.running import devices
-from jaxsplit.running.arguments import check_single, prepare, warn_of_failures
+from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.faults import raise_for_batch, raise_for_run
 from jaxsplit.running.progress import bar_number
-from jaxsplit.running.run import Job, Settings, run
-from jaxsplit.state import Solution, State, Status, is_concrete
+from jaxsplit.running.reports import warn_of_trouble
+from jaxsplit.running.run import Job, Options, run
+from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.trees import PyTree
@@ -26,7 +28,8 @@ def integrate_batch(
 ) -> Solution:
     """`integrate` for a batch of starts, of parameters or of times, on every device that JAX has.
 
-    It equals `vmap` of `integrate`. An orbit that fails does not affect the others.
+    It equals `vmap` of `integrate`. With a tolerance each orbit takes its own steps, and an orbit
+    that fails does not affect the others.
 
     Args:
         system: The equation of motion.
@@ -34,32 +37,31 @@ def integrate_batch(
         ts: The times, as for `integrate`.
         in_axes: The batch axis of `system`, `states` and `ts`, or `None` for one that is shared,
             as in `jax.vmap`. Single numbers, such as a scalar `t`, are always shared.
-        **options: Those of `integrate`. `dt` or `steps` may hold one value for each orbit.
+        **options: Those of `integrate`. `tol`, `dt` or `steps` may hold one value for each orbit.
 
     Returns:
         A `Solution` with the batch as its first axis, then the axis over `ts`.
 
     Examples:
         >>> springs = js.newtonian(lambda t, x, k: -k * x, jnp.array([1.0, 4.0, 9.0]))
-        >>> ends = js.integrate_batch(
-        ...     springs, js.State(1.0, 0.0), jnp.pi, dt=0.1, in_axes=(0, None, None)
-        ... )
+        >>> ends = js.integrate_batch(springs, js.State(1.0, 0.0), jnp.pi, in_axes=(0, None, None))
         >>> ends.x.round(6).tolist()
         [-1.0, 1.0, -1.0]
     """
     progress = options.pop("progress", False)
-    settings, job = prepare(system, states, ts, **options)
+    choices, job = prepare(system, states, ts, **options)
     with bar_number(progress) as bar:
         job = devices.freed(job)._replace(bar=bar)
         axes, count = batch_axes(job, in_axes)
         mesh = devices.mesh_for(job) if count > 1 else None
-        solution, last_good = _run(settings._replace(orbits=count), mesh, axes, job)
+        choices = choices._replace(orbits=count, shards=1 if mesh is None else mesh.size)
+        solution, last_good = _run(choices, mesh, axes, job)
         status = np.asarray(solution.status) if is_concrete(solution.ok) else None
     if status is None:
-        raise_for_batch(*job[1:5])
-    elif status.any():
+        raise_for_batch(*job[1:6])
+    else:
         _raise_for_first_invalid(job, axes, status)
-        warn_of_failures(status, last_good)
+        warn_of_trouble(choices, solution, last_good)
     return solution
 
 
@@ -67,7 +69,7 @@ def batch_axes(job: Job, in_axes: Any) -> tuple[Axes, int]:
     """The batch axis of each leaf of the job, and the size of the batch."""
     if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
         raise ValueError("in_axes must have three entries: for the system, the states and ts")
-    wanted = Job(*in_axes, dt=0, steps=0, save=None, bar=None)  # type: ignore[misc, arg-type]
+    wanted = Job(*in_axes, dt=0, steps=0, tol=0, save=None, bar=None)  # type: ignore[misc, arg-type]
     prefixes, structure = jax.tree.flatten(wanted, is_leaf=lambda node: node is None)
     axes: list[int | None] = []
     sizes: dict[int, str] = {}
@@ -97,12 +99,12 @@ def _raise_for_first_invalid(job: Job, axes: Axes, status: np.ndarray) -> None:
         pairs = zip(leaves, axes, strict=True)
         one = structure.unflatten(a if axis is None else a.take(i, axis) for a, axis in pairs)
         try:
-            raise_for_run(*one[:5])
+            raise_for_run(*one[:6])
         except ValueError as error:
             raise ValueError(f"orbit {i}: {error}") from None
 
 
-def _run_batch(settings: Settings, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
+def _run_batch(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
     leaves, structure = jax.tree.flatten(job)
     pairs = list(zip(leaves, axes, strict=True))
     batched = [jnp.moveaxis(a, axis, 0) for a, axis in pairs if axis is not None]
@@ -112,17 +114,17 @@ def _run_batch(settings: Settings, mesh: Mesh | None, axes: Axes, job: Job) -> P
         own, common = iter(batched), iter(shared)
         job = structure.unflatten(next(common if axis is None else own) for axis in axes)
         check_single(job)
-        return run(settings, job)
+        return run(choices, job)
 
     many = jax.vmap(one, (0, None))
-    order = _order_of_work(job, axes, settings.orbits, 1 if mesh is None else mesh.size)
+    order = _order_of_work(job, axes, choices.orbits, choices.shards)
     if mesh is not None:
         specs = {"in_specs": (_SPLIT, _WHOLE), "out_specs": _SPLIT}
         many = jax.shard_map(many, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
     if order is None:
         results = many(batched, shared)
     else:
-        place = jnp.zeros(settings.orbits, "int32").at[order].set(np.arange(len(order), dtype="i4"))
+        place = jnp.zeros(choices.orbits, "int32").at[order].set(np.arange(len(order), dtype="i4"))
         results = jax.tree.map(lambda a: a[place], many([a[order] for a in batched], shared))
     if mesh is not None and jax.process_count() > 1:
         # Each process gets the whole result, so that a script reads it as it would on one.
@@ -130,19 +132,20 @@ def _run_batch(settings: Settings, mesh: Mesh | None, axes: Axes, job: Job) -> P
     return results
 
 
-def _order_of_work(job: Job, axes: Axes, count: int, hands: int) -> Any:
+def _order_of_work(job: Job, axes: Axes, count: int, shards: int) -> Any:
     """The orbits in the order in which to share them among devices; `None` for as they are."""
     length = job.dt if job.steps is None else job.steps
     own_times = jax.tree.structure(job).unflatten(axes).ts is not None
     order: Any = np.arange(count, dtype="int32")
-    if length.ndim == 1 and not job.system.keeps_time:
+    is_fixed = job.tol is None and job.system.clock is None
+    if is_fixed and length.ndim == 1:
         # A tile runs for as long as its longest orbit, so orbits with like steps go together.
         order = jax.lax.sort_key_val(jax.lax.stop_gradient(length), order)[1]
-    elif count % hands == 0 and (hands == 1 or not (own_times or job.system.keeps_time)):
+    elif count % shards == 0 and (shards == 1 or (is_fixed and not own_times)):
         return None
-    # Dealt out like cards, a batch that is sorted by cost still loads the devices evenly.
-    dealt = np.arange(-(-count // hands) * hands).reshape(-1, hands).T.ravel()
-    return order[np.minimum(dealt, count - 1)]
+    # Taken by the devices in turn, a batch that is sorted by cost still loads them evenly.
+    interleaved = np.arange(-(-count // shards) * shards).reshape(-1, shards).T.ravel()
+    return order[np.minimum(interleaved, count - 1)]
 
 
 _run = compiled(_run_batch, static_argnums=(0, 1, 2))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsplit.state import is_concrete
+from jaxsplit.arrays import is_concrete
 from jaxsplit.tracing.compiling import CPU_OPTIONS
 from jaxsplit.trees import PyTree
 
@@ -90,20 +90,27 @@ def freed(inputs: PyTree) -> PyTree:
 
 
 @functools.cache
-def _memory() -> int:
-    statistics = jax.local_devices()[0].memory_stats()
+def _memory(device: Any) -> int:
+    statistics = device.memory_stats()
     if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"] * jax.device_count()
+        return statistics["bytes_limit"]
     if not hasattr(os, "sysconf"):
         return 2**40
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def check_room(rows: int, row_bytes: int) -> None:
-    """Refuse an output that cannot fit. Putting the rows in order needs a second copy of them."""
-    if rows * row_bytes > _memory() // 2:
+def check_room(rows: int, row_bytes: int, shards: int) -> None:
+    """Refuse an output that cannot fit. Putting the rows in order needs a second copy of them.
+
+    One device holds it all, unless a batch is cut into `shards` on accelerators of one process.
+    """
+    device = jax.default_device.value
+    device = device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
+    stays_cut = device.platform != "cpu" and jax.process_count() == 1
+    limit = _memory(device) * (shards if stays_cut else 1) // 2
+    if rows * row_bytes > limit:
         raise ValueError(
             f"the output would be {rows:,} rows, {rows * row_bytes / 1e9:,.1f} GB in all, but the "
-            f"limit is half of the device memory, {_memory() / 2e9:,.1f} GB: give fewer ts, keep "
+            f"limit is half of the device memory, {limit / 1e9:,.1f} GB: give fewer ts, keep "
             "less with save=, or run in pieces from Solution.final"
         )

@@ -9,21 +9,36 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsplit.state import State, is_concrete
+from jaxsplit.arrays import is_concrete
+from jaxsplit.state import State
 from jaxsplit.systems.system import Fault, System, raise_known
 from jaxsplit.trees import PyTree, all_finite
 
 
-def _plain_faults(state: State, ts: Any, dt: Any, steps: Any) -> list[Fault]:
+def _plain_faults(state: State, ts: Any, dt: Any, steps: Any, tol: Any) -> list[Fault]:
     faults = [
         (~all_finite(value), f"the start's {name} holds NaN or infinity: give finite numbers")
         for name, value in (("x", state.x), ("v", state.v), ("t", state.t))
     ]
     faults.append((~all_finite(ts), "ts holds NaN or infinity: give finite times"))
-    if steps is None:
+    if tol is not None:
+        precision = np.finfo(tol.dtype)
+        least = 1e-15 if precision.bits == 64 else 5e-7
+        wider = ', or use float64: jax.config.update("jax_enable_x64", True)' * (
+            precision.bits < 64
+        )
+        faults += [
+            (~((tol > 0) & (tol < 1)), "tol is a relative error: give a number between 0 and 1"),
+            (
+                tol < 0.999 * least,
+                f"tol is below what {tol.dtype} can deliver, as each step rounds by "
+                f"{precision.eps:.0e}: give {least:.0e} or more{wider}",
+            ),
+        ]
+    if dt is not None:
         remedy = "give a length above 0; to go back in time, ask for earlier ts"
         faults.append((~((dt > 0) & (dt < np.inf)), f"dt must be positive and finite: {remedy}"))
-    else:
+    if steps is not None:
         faults.append((~(steps >= 1) | (steps % 1 != 0), "steps must be a whole number, 1 or more"))
     return faults
 
@@ -49,9 +64,11 @@ def _grid_faults(state: State, ts: Any, dt: Any, steps: Any) -> list[Fault]:
     ]
 
 
-def run_faults(system: System, state: State, ts: Any, dt: Any, steps: Any) -> list[Fault]:
+def run_faults(system: System, state: State, ts: Any, dt: Any, steps: Any, tol: Any) -> list[Fault]:
     """Every fault of one run."""
-    faults = _plain_faults(state, ts, dt, steps) + _grid_faults(state, ts, dt, steps)
+    faults = _plain_faults(state, ts, dt, steps, tol)
+    if dt is not None or steps is not None:
+        faults += _grid_faults(state, ts, dt, steps)
     return faults + system.faults(state)
 
 
@@ -59,13 +76,13 @@ def _readable(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: np.asarray(a) if is_concrete(a) else a, tree)
 
 
-def raise_for_run(system: System, state: State, ts: Any, dt: Any, steps: Any) -> None:
+def raise_for_run(system: System, state: State, ts: Any, dt: Any, steps: Any, tol: Any) -> None:
     """Raise for the first fault of one run whose numbers are known."""
     with np.errstate(all="ignore"):
-        raise_known(run_faults(system, *_readable((state.replace(aux=None), ts, dt, steps))))
+        raise_known(run_faults(system, *_readable((state.replace(aux=None), ts, dt, steps, tol))))
 
 
-def raise_for_batch(states: State, ts: Any, dt: Any, steps: Any) -> None:
+def raise_for_batch(states: State, ts: Any, dt: Any, steps: Any, tol: Any) -> None:
     """Raise for the first known fault that shows without telling the orbits apart."""
     with np.errstate(all="ignore"):
-        raise_known(_plain_faults(*_readable((states.replace(aux=None), ts, dt, steps))))
+        raise_known(_plain_faults(*_readable((states.replace(aux=None), ts, dt, steps, tol))))

@@ -8,9 +8,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsplit.methods.method import Method
 from jaxsplit.running import devices
-from jaxsplit.running.arguments import check_single, prepare, report
+from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.progress import bar_number
-from jaxsplit.running.run import Job, Settings, run
+from jaxsplit.running.reports import report
+from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled
@@ -23,29 +24,36 @@ def integrate(
     *,
     dt: Any = None,
     steps: Any = None,
+    tol: Any = None,
     method: Method | str | None = None,
     save: Callable[[State], Any] | None = None,
     adjoint: str = "auto",
     compensated: bool = False,
+    check: bool = True,
     progress: bool = False,
 ) -> Solution:
     """Follow `system` from `state` to the times `ts`.
 
-    The run walks the fixed grid t₀ + k·dt, and reaches each requested time by one side step from
-    the grid point before it. So the orbit does not depend on what is saved. It works under `jit`,
-    `vmap`, `grad`, `jacfwd` and `hessian`, in the precision of the state's x and v.
+    With no `dt` or `steps`, each step is as long as the tolerance allows. With one of them and no
+    `tol`, the run walks the fixed grid t₀ + k·dt. Either way it reaches each requested time by a
+    side step, so the orbit does not depend on what is saved. It works under `jit`, `vmap`, `grad`,
+    `jacfwd` and `hessian`, in the precision of the state's x and v.
 
     Args:
         system: The equation of motion.
-        state: The start; or `Solution.final` of an earlier run, to go on along the same grid.
+        state: The start; or `Solution.final` of an earlier run, to go on with the same steps.
         ts: One time, or a list of them in any order and on either side of `state.t`.
-        dt: The length of a step, positive in both directions of time. It is never rescaled.
-        steps: In place of `dt`, the number of steps to the farthest time.
+        dt: The length of a fixed step, positive in both directions of time. It is never rescaled.
+            With `tol`, it is the longest step.
+        steps: In place of `dt`, the number of fixed steps to the farthest time.
+        tol: The relative error allowed in about one turn of an orbit. With no `dt` or `steps`, the
+            default is 1e-12 in float64 and 1e-5 in float32.
         method: A name from `METHODS` or a `Method`; by default, the system's own choice.
         save: `save(state)` gives what to keep at each time, in `.saved`, in place of x and v.
         adjoint: How reverse-mode derivatives recover the path: `"reversible"` steps backwards,
             `"checkpoint"` replays it, and `"auto"` steps backwards only where that proves exact.
         compensated: Carry the rounding errors of sums along, for very long or float32 runs.
+        check: At a fixed step, fill `Solution.step_error`, and warn if the step is far too long.
         progress: Show a progress bar. It needs calls to the host, so `jax.export` refuses it.
 
     Returns:
@@ -57,28 +65,39 @@ def integrate(
 
     Examples:
         >>> gravity = js.newtonian(lambda t, x: -x / jnp.linalg.norm(x) ** 3)
-        >>> orbit = js.integrate(gravity, js.State([1, 0], [0, 1]), [1.0, 2.0], dt=0.1)
-        >>> bool(jnp.allclose(orbit.x[:, 0], jnp.cos(orbit.t), rtol=1e-12))
+        >>> orbit = js.integrate(gravity, js.State([1, 0], [0, 1]), [1.0, 2.0])
+        >>> bool(jnp.allclose(orbit.x[:, 0], jnp.cos(orbit.t), rtol=1e-11))
         True
     """
-    options = {"method": method, "save": save, "adjoint": adjoint, "compensated": compensated}
-    settings, job = prepare(system, state, ts, dt=dt, steps=steps, **options)  # type: ignore[arg-type]
+    options, job = prepare(
+        system,
+        state,
+        ts,
+        dt=dt,
+        steps=steps,
+        tol=tol,
+        method=method,
+        save=save,
+        adjoint=adjoint,
+        compensated=compensated,
+        check=check,
+    )
     check_single(job := devices.freed(job))
-    spread = system.spread_over(devices.AXIS)
+    spread = job.system.spread_over(devices.AXIS)
     mesh = None if spread is None else devices.mesh_for(job)
     with bar_number(progress) as bar:
-        solution, last_good = _run(settings, mesh, job._replace(bar=bar))
-        report(job, solution.status, last_good)
+        solution, last_good = _run(options, mesh, job._replace(bar=bar))
+        report(options, job, solution, last_good)
     return solution
 
 
-def _run_on(settings: Settings, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
+def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
     if mesh is None:
-        return run(settings, job)
+        return run(options, job)
 
     # Every device holds the whole state, and sums the forces on its share of the bodies.
     def share(job: Job) -> tuple[Solution, Any]:
-        return run(settings, job._replace(system=job.system.spread_over(devices.AXIS)))  # type: ignore[arg-type]
+        return run(options, job._replace(system=job.system.spread_over(devices.AXIS)))  # type: ignore[arg-type]
 
     whole = PartitionSpec()
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(job)

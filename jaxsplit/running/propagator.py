@@ -3,15 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
+from jaxsplit.arrays import as_array
+from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.methods.method import Method
 from jaxsplit.running.arguments import check_state
-from jaxsplit.state import State, lists_as_arrays
+from jaxsplit.state import State
 from jaxsplit.stepping.resume import Cursor
 from jaxsplit.stepping.stepper import Stepper, Tick, method_for
 from jaxsplit.systems.system import System, in_working_precision
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.trees import scaled
 
 
 def propagator(system: System, method: Method | str | None = None) -> Callable[[State, Any], State]:
@@ -36,7 +39,9 @@ def propagator(system: System, method: Method | str | None = None) -> Callable[[
 
     def step(state: State, dt: Any) -> State:
         check_state(state)
-        return _step(chosen, system, state, lists_as_arrays(dt))
+        quantities = {"the state": (state.x, state.v, state.t), "the system": system}
+        (dt,) = times_in_units_of(quantities, dt=as_array(dt, "dt"))
+        return _step(chosen, system, state, dt)
 
     return step
 
@@ -47,7 +52,8 @@ def _unjitted_step(method: Method, system: System, state: State, dt: Any) -> Sta
     if jnp.ndim(dt) or state.t.ndim:
         raise ValueError("dt and the state's t must be single numbers: use jax.vmap for a batch")
     phase = system.enter(state)
-    if system.carries_w:
+    is_carried = system.carried(phase) is not None
+    if is_carried:
         if state.aux is None or isinstance(state.aux, Cursor):
             raise ValueError(
                 f"{system.name} carries more than x and v from step to step: "
@@ -56,9 +62,12 @@ def _unjitted_step(method: Method, system: System, state: State, dt: Any) -> Sta
         phase = phase.replace(w=state.aux)
     h = jnp.asarray(dt, state.t.dtype)
     phase = Stepper.of(system, method, state.t, phase).step(Tick(state.t, jnp.int32(0), h), phase)
-    if system.keeps_time:
-        h, phase = system.elapsed(phase), system.with_elapsed(phase, jnp.zeros_like(h))
-    return State(*system.leave(phase), state.t + h, phase.w if system.carries_w else state.aux)
+    if system.clock:
+        h, phase = system.clock.elapsed(phase), system.clock.restarted(phase)
+    # Traced numbers that the system would have refused must not pass for a result.
+    for fault, _ in system.faults(state):
+        phase = scaled(jnp.where(jnp.any(fault), jnp.nan, jnp.ones_like(h)), phase)
+    return State(*system.leave(phase), state.t + h, phase.w if is_carried else state.aux)
 
 
-_step = jax.jit(_unjitted_step, static_argnums=0)
+_step = compiled(_unjitted_step, static_argnums=0)

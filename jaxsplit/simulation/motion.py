@@ -1,5 +1,6 @@
 """Computing a run, piece by piece."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -103,7 +104,11 @@ class Motion:
 
     def _advance(self, state: State, times: np.ndarray) -> Solution:
         settings = self._settings
-        return integrate(self._system, state, times, dt=settings.dt, method=settings.method)
+        options = {"dt": settings.dt, "method": settings.method, "check": False}
+        solution = integrate(self._system, state, times, **options)
+        # The settings fix the system, so a stored run needs no means to tell it from another.
+        aux = dataclasses.replace(solution.final.aux, entered=None, last_event=None)
+        return dataclasses.replace(solution, final=solution.final.replace(aux=aux))
 
     def _restored(self, stored: dict[str, np.ndarray]) -> Any:
         leaves, structure = jax.tree_util.tree_flatten_with_path(self._aux)

@@ -1,1 +1,1 @@
-"""A system and a method joined into a step, and the loops over that step."""
+"""The step, the step rules, the loop that joins them, and its derivatives."""

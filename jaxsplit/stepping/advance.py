@@ -1,78 +1,124 @@
-"""Walking a leg, as one operation that JAX can batch and differentiate in both modes."""
+"""The loop as one operation that JAX can batch, and differentiate in both modes.
 
-from collections.abc import Sequence
+For values alone, one kernel visits all the targets. For derivatives the run is written out as a
+`scan` that visits one target in each turn, and gives each segment between them its derivatives.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxsplit.stepping.leg import Arrival, Leg, walk, walk_tangents
-from jaxsplit.stepping.sweeps import Sweep, Trip, unless_unused
+from jaxsplit.state import Status
+from jaxsplit.stepping.adjoints import Adjoint, differentiable, single_step
+from jaxsplit.stepping.loop import Course, Outcome, Position, integration_loop
+from jaxsplit.stepping.root_finding import Root, at_root
+from jaxsplit.stepping.rule import Node, Proposal, Target
+from jaxsplit.stepping.segments import EqualSteps, Segment
+from jaxsplit.stepping.stepper import Tick
 from jaxsplit.systems.system import Phase
-from jaxsplit.tracing.kernel import Kernel, Slot
-from jaxsplit.tracing.lanes import with_lanes
-from jaxsplit.tracing.loops import varying
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.differentiation import call_with_equivalent
+from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.kernel import Kernel, Operands, Slot, slots_of
+from jaxsplit.trees import select
 
 
-def advance(leg: Leg, phase: Phase, status: Any, sweep: Sweep) -> Arrival:
-    """Walk `leg` from `phase`. Reverse-mode derivatives will use `sweep`."""
-    numbers, leg_structure = jax.tree.flatten(leg)
-    variables, phase_structure = jax.tree.flatten(phase)
-    # Operands are the leg's numbers, the phase and the status; results are an Arrival.
-    n, m = len(numbers), len(variables)
-    phase_slots = tuple(map(Slot.like, variables))
-    operands = (*(Slot.like(a, shared=True) for a in numbers), *phase_slots, Slot.like(status))
-    results = (*phase_slots, Slot.like(status), Slot.like(leg.count))
-    size = max(1, sum(map(jnp.size, variables)))
+def _kernel(course: Course, start: Position) -> Kernel:
+    size = max(1, sum(map(jnp.size, jax.tree.leaves(start.node.phase))))
+    real, whole, count = *slots_of((course.rule.dt, start.node.index)), len(course.targets.t)
+    rows = jax.tree.map(lambda a: Slot((count, *a.shape), a.dtype), course.row.result_types)
+    results = Outcome(slots_of(start), rows, Proposal(Tick(real, whole, real), Slot((), bool)))
+    run = functools.partial(integration_loop, size)
+    tiled_by = size if course.rule.shares_steps() else None
+    return Kernel(run, slots_of(Operands(course, start)), results, tiled_by)
 
-    def forward(on_cpu: bool, *values: Any) -> list[Any]:
-        leg, phase = leg_structure.unflatten(values[:n]), phase_structure.unflatten(values[n:-1])
-        return jax.tree.leaves(walk(on_cpu, leg, phase, values[-1]))
 
-    def derivative(moving: tuple[int, ...]) -> Kernel:
-        fixed = operands + results
-        tangent_slots = tuple(Slot(operands[i].shape, operands[i].dtype) for i in moving)
-        moving_numbers = [i for i in moving if i < n]
+def advance(course: Course, start: Position, adjoint: Adjoint) -> Outcome:
+    """Visit all the targets."""
+    equivalent = functools.partial(target_by_target, adjoint=adjoint)
+    kernel = dataclasses.replace(_kernel(course, start), name=adjoint.sweep.__name__)
+    return call_with_equivalent(kernel, equivalent, course, start)
 
-        def trip(on_cpu: bool, values: Sequence[Any]) -> Trip:
-            def build(parameters: list[Any]) -> Leg:
-                changes = dict(zip(moving_numbers, parameters, strict=True))
-                return leg_structure.unflatten(changes.get(i, values[i]) for i in range(n))
 
-            taken = values[len(fixed) - 1]
-            parameters = [
-                with_lanes(values[i], fixed[i].shape, taken.shape) for i in moving_numbers
-            ]
-            start = phase_structure.unflatten(values[n : n + m])
-            end = phase_structure.unflatten(values[len(operands) : len(operands) + m])
-            return Trip(on_cpu, build, parameters, start, end, taken)
+def target_by_target(
+    course: Course, start: Position, adjoint: Adjoint, visited: Callable[[Any], None] | None = None
+) -> Outcome:
+    """The same, in a form that JAX differentiates. `visited(number)` is called after each."""
+    count = len(course.targets.t)
+    adjoint = adjoint._replace(segments=count)
 
-        def push(on_cpu: bool, *values: Any) -> list[Any]:
-            _, build, parameters, start, _, taken = trip(on_cpu, values)
-            dots = dict(zip(moving, values[len(fixed) :], strict=True))
-            d_phase = [dots.get(i, jnp.zeros_like(values[i])) for i in range(n, n + m)]
-            tangent = [dots[i] for i in moving_numbers], phase_structure.unflatten(d_phase)
-            point = parameters, start
-            return jax.tree.leaves(walk_tangents(on_cpu, build, point, varying(tangent), taken))
+    def visit(position: Position, numbered: tuple[Any, Target]) -> tuple[Position, Any]:
+        number, target = numbered
+        node, status = select(target.turns_back & (number > 0), start[:2], position[:2])
+        position, phase, proposal = reach(
+            course, position._replace(node=node, status=status), target
+        )
+        ok = position.status == Status.DONE
+        node, phase = _with_derivatives(
+            course, target, node, position.node, phase, proposal, ok, adjoint
+        )
+        if visited is not None:
+            visited(number)
+        return position._replace(node=node), (course.row(target.t, phase, ok), proposal)
 
-        def pull(on_cpu: bool, *values: Any) -> list[Any]:
-            kept = trip(on_cpu, values)
-            nothing_yet = [jnp.zeros_like(parameter) for parameter in kept.parameters]
-            incoming = phase_structure.unflatten(values[len(fixed) :])
-            ct = unless_unused(kept, incoming, sweep(kept, (nothing_yet, incoming)))
-            by_phase = jax.tree.leaves(ct[1])
-            return [*ct[0], *(by_phase[i - n] for i in moving if i >= n)]
+    position, (rows, proposals) = loops.scan(visit, start, (jnp.arange(count), course.targets))
+    if count > 1:
+        visit_of = (
+            jnp.zeros(count, "int32").at[course.targets.row].set(jnp.arange(count, dtype="i4"))
+        )
+        rows = jax.tree.map(lambda column: column[visit_of], rows)
+    return Outcome(position, rows, jax.tree.map(lambda column: column[-1], proposals))
 
-        def pushing() -> Kernel:
-            slots = fixed + tangent_slots
-            return Kernel(push, slots, phase_slots, 2 * size, None, len(moving), pulling)
 
-        def pulling() -> Kernel:
-            return Kernel(pull, fixed + phase_slots, tangent_slots, 2 * size, None, m, pushing)
+def reach(course: Course, start: Position, target: Target) -> tuple[Position, Phase, Proposal]:
+    """Go to one target, with no derivatives. Also gives the phase there and the last proposal."""
+    keep_phase = Flow.of(lambda t, phase, ok: phase, target.t, start.node.phase, True)
+    targets = jax.tree.map(lambda leaf: leaf[None], target._replace(row=jnp.int32(0)))
+    course, start = lax.stop_gradient((course._replace(targets=targets, row=keep_phase), start))
+    position, rows, proposal = _kernel(course, start)(Operands(course, start))
+    return position, jax.tree.map(lambda column: column[0], rows), proposal
 
-        return pushing()
 
-    *end, status, taken = Kernel(forward, operands, results, size, derivative)(
-        *numbers, *variables, status
+def for_side_step(adjoint: Adjoint, segment: Segment) -> Adjoint:
+    """The adjoint for a side step, which on a grid needs no tape."""
+    return Adjoint(single_step) if isinstance(segment, EqualSteps) else adjoint
+
+
+def _with_derivatives(
+    course: Course,
+    target: Target,
+    start: Node,
+    end: Node,
+    there: Phase,
+    proposal: Proposal,
+    ok: Any,
+    adjoint: Adjoint,
+) -> tuple[Node, Phase]:
+    """The last node before a target, and the phase at the target, as functions of `start`."""
+    rule = course.rule
+    whole = rule.segment(course.stepper, start, end, target)
+    side = rule.side_segment(course.stepper, end, target, None)
+    side, miss = dataclasses.replace(side, count=side.count * ok), rule.miss(target, there)
+    if miss is not None:
+        end = end._replace(phase=differentiable(whole, start.phase, end.phase, adjoint))
+        root = Root(lax.stop_gradient(proposal.tick.h / whole.h), there, jnp.int32(~ok), ok)
+        return end, at_root(for_side_step(adjoint, side), side, miss, end.phase, root).phase
+
+    # Both segments go through one loop, so that their derivatives are compiled once.
+    def follow(phase: Phase, part: tuple[Any, Phase]) -> tuple[Phase, Phase]:
+        segment, reached = part
+        segment = dataclasses.replace(segment, **common)
+        return (differentiable(segment, phase, reached, adjoint),) * 2
+
+    common = {name: value for name, value in vars(whole).items() if value is getattr(side, name)}
+    whole, side = (
+        dataclasses.replace(a, **dict.fromkeys(common.keys() - {"_class"})) for a in (whole, side)
     )
-    return Arrival(phase_structure.unflatten(end), status, taken)
+    parts = jax.tree.map(lambda *both: jnp.stack(both), (whole, end.phase), (side, there))
+    there, phases = loops.scan(follow, start.phase, parts)
+    return end._replace(phase=jax.tree.map(lambda both: both[0], phases)), there

@@ -1,4 +1,4 @@
-"""A run's place on its grid, kept in `Solution.final` so that another run can go on from it."""
+"""A run's last node, kept in `Solution.final` so that another run can go on from it."""
 
 import dataclasses
 import functools
@@ -15,7 +15,15 @@ from jaxsplit.trees import PyTree, pytree, select, static
 
 @pytree
 class Cursor:
-    """The phase at point `index` of the grid t0 + index · dt, and the (x, v, t) shown for it."""
+    """The phase after `index` steps from t0, and the (x, v, t) shown for it.
+
+    Released pickles hold this class under this name, without the fields that have defaults.
+
+    Attributes:
+        memory: The step rule's, if it has any.
+        entered: What the system made of the state shown. Another system would make another phase.
+        last_event: The time of a zero that `crossings` has reported past this point; or NaN.
+    """
 
     t0: Any
     dt: Any
@@ -23,69 +31,97 @@ class Cursor:
     phase: Phase
     shown: PyTree
     system_name: str = static()
+    memory: PyTree = None
+    entered: Phase | None = None
+    last_event: Any = None
 
-    def elapsed(self, system: System) -> Any:
-        """The time since t0."""
-        if system.keeps_time:
-            return system.elapsed(self.phase)
-        return self.index.astype(self.dt.dtype) * self.dt
-
-    def as_state(self, system: System) -> State:
+    def as_state(self, system: System, elapsed: Any) -> State:
         """The user's view of this point, with the cursor as its `aux`."""
-        shown = (*system.leave(self.phase), self.t0 + self.elapsed(system))
-        return State(*shown, aux=dataclasses.replace(self, shown=shown))
+        shown = (*system.leave(self.phase), self.t0 + elapsed)
+        entered = _made_by(system.enter(State(*shown)), shown)
+        cursor = dataclasses.replace(self, shown=shown, entered=entered)
+        return State(*shown, aux=lax.stop_gradient(cursor))
+
+
+def _made_by(phase: Phase, shown: PyTree) -> Phase:
+    """The phase, without what is merely the state's own x or v."""
+    x, v = (
+        None if made is given else made
+        for made, given in zip((phase.x, phase.v), shown, strict=False)
+    )
+    return Phase(x, v, phase.w)
 
 
 def _all(checks: PyTree) -> Any:
-    return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(checks)))
+    return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(checks)), jnp.bool_(True))
 
 
 def _form(tree: PyTree) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
-def first_cursor(system: System, state: State, dt: Any, compensated: bool) -> Cursor:
-    """Where a run starts: where `state.aux` left off if that still applies, else a new grid."""
-    phase, kept = system.enter(state), state.aux
-    if system.carries_w and kept is not None and not isinstance(kept, Cursor):
-        if _form(kept) != _form(phase.w):
+def first_phase(system: System, state: State, compensated: bool) -> Phase:
+    """The phase for a state, with the `w` that `system.start` or a propagator left in its aux."""
+    phase, given = system.enter(state), state.aux
+    if system.carried(phase) is not None and given is not None and not isinstance(given, Cursor):
+        if _form(given) != _form(phase.w):
             raise ValueError(f"state.aux was not made for {system.name}: leave it as None")
-        phase = phase.replace(w=kept)
-        if system.keeps_time:
-            phase = system.with_elapsed(phase, jnp.zeros_like(state.t))
-    phase = phase.compensated() if compensated else phase
-    index = jnp.zeros((), f"int{8 * dt.dtype.itemsize}")
-    fresh = Cursor(state.t, dt, index, phase, (state.x, state.v, state.t), system.name)
-    if not isinstance(kept, Cursor):
+        phase = phase.replace(w=given)
+        phase = system.clock.restarted(phase) if system.clock else phase
+    return phase.compensated() if compensated else phase
+
+
+def first_cursor(system: System, state: State, phase: Phase, dt: Any, memory: PyTree) -> Cursor:
+    """Where a run starts: where `state.aux` left off if that still applies, else at `phase`."""
+    index, shown = jnp.zeros((), f"int{8 * dt.dtype.itemsize}"), (state.x, state.v, state.t)
+    no_event, kept = jnp.full_like(dt, jnp.nan), state.aux
+    fresh = Cursor(state.t, dt, index, phase, shown, system.name, memory, None, no_event)
+    if not isinstance(kept, Cursor) or _form(kept.shown) != _form(shown):
         return fresh
-    if (kept.phase.lost is None) == compensated:
-        kept = dataclasses.replace(kept, phase=kept.phase.replace(lost=phase.lost))
-    if _form(kept) != _form(fresh):
-        return fresh
-    return select(_still_applies(system, kept, fresh), _following(system, kept, fresh), fresh)
-
-
-def _still_applies(system: System, kept: Cursor, fresh: Cursor) -> Any:
-    """Not if the user changed the state or the step, or the masses behind the coordinates."""
-
-    def near(a: jax.Array, b: jax.Array) -> Any:
-        return abs(a - b) <= 64 * jnp.finfo(a.dtype).eps * abs(b).max(initial=0)
-
-    untouched = jax.tree.map(jnp.equal, (kept.shown, kept.dt), (fresh.shown, fresh.dt))
-    return _all((untouched, jax.tree.map(near, system.leave(kept.phase), fresh.shown[:2])))
-
-
-def _following(system: System, kept: Cursor, fresh: Cursor) -> Cursor:
-    """`kept` to the bit, but with derivatives by the state that the user passed in."""
-    shown = system.enter(State(*kept.shown))
-
-    def follow(value: Any, now: Any, then: Any) -> Any:
-        change = now - then
-        return value + (change - lax.stop_gradient(change))
-
-    variables = jax.tree.map(
-        follow, kept.phase.replace(lost=None), fresh.phase.replace(lost=None), shown
+    is_untouched = _all(jax.tree.map(_same, kept.shown, shown))
+    if kept.last_event is not None:
+        fresh = dataclasses.replace(
+            fresh, last_event=jnp.where(is_untouched, kept.last_event, no_event)
+        )
+    entered, lost = kept.entered, kept.phase.lost
+    lost = phase.lost if (lost is None) != (phase.lost is None) else lost
+    kept = dataclasses.replace(
+        kept, phase=kept.phase.replace(lost=lost), entered=None, last_event=fresh.last_event
     )
-    t0 = follow(kept.t0, fresh.t0, kept.shown[2])
-    phase = variables.replace(lost=kept.phase.lost)
-    return dataclasses.replace(kept, t0=t0, dt=fresh.dt, phase=phase)
+    made = _made_by(phase, shown)
+    if _form(kept) != _form(fresh) or (entered is not None and _form(entered) != _form(made)):
+        return fresh
+    if entered is None:
+        made, entered = Phase(*system.leave(kept.phase)), Phase(*shown[:2])
+    applies = is_untouched & (kept.dt == dt) & _agree(made, entered)
+    return select(applies, _with_derivatives_of(fresh, kept, system), fresh)
+
+
+def _same(a: Any, b: Any) -> Any:
+    return (a == b) | (jnp.isnan(a) & jnp.isnan(b))  # a body that is gone holds NaN
+
+
+def _agree(first: Phase, second: Phase) -> Any:
+    """Whether two phases are equal but for rounding, as two programs would compute the same one."""
+
+    def near(a: PyTree, b: PyTree) -> PyTree:
+        sizes = [jnp.nanmax(abs(leaf), initial=0) for leaf in jax.tree.leaves(b)]
+        size = functools.reduce(jnp.maximum, sizes, 0)
+        return jax.tree.map(
+            lambda p, q: (abs(p - q) <= 64 * jnp.finfo(p.dtype).eps * size) | _same(p, q), a, b
+        )
+
+    return _all([near(getattr(first, name), getattr(second, name)) for name in "xvw"])
+
+
+def _with_derivatives_of(fresh: Cursor, kept: Cursor, system: System) -> Cursor:
+    """`kept` to the bit, but with the derivatives of a start from the state that was passed in."""
+
+    def follow(value: Any, moving: Any) -> Any:
+        return lax.stop_gradient(value) + (moving - lax.stop_gradient(moving))
+
+    kept = lax.stop_gradient(kept)
+    phase = jax.tree.map(follow, kept.phase.replace(lost=None), fresh.phase.replace(lost=None))
+    is_on_grid = kept.memory is None and system.clock is None
+    t0 = follow(kept.t0, fresh.t0 - kept.index * fresh.dt if is_on_grid else fresh.t0)
+    return dataclasses.replace(kept, t0=t0, dt=fresh.dt, phase=phase.replace(lost=kept.phase.lost))

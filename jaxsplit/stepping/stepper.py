@@ -8,36 +8,42 @@ import numpy as np
 
 from jaxsplit.methods.catalogue import METHODS, as_method
 from jaxsplit.methods.method import Method
+from jaxsplit.methods.null_rules import stage_lengths
 from jaxsplit.state import Status
 from jaxsplit.systems.system import Phase, Span, System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.continuation import continued
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import rewritten
-from jaxsplit.tracing.powers import with_fast_powers
-from jaxsplit.trees import PyTree, all_finite, pytree, static
+from jaxsplit.tracing.passes.continuation import continued
+from jaxsplit.tracing.passes.powers import with_fast_powers
+from jaxsplit.trees import PyTree, added, all_finite, minus, pytree, scaled, static
+
+_FEW_NUMBERS = 96  # in a phase whose drift costs far more to compile and run than its kick
 
 
 def is_valid_for(method: Method, system: System) -> bool:
     """Whether `method` keeps its order on `system`."""
-    return method.valid_for != "newtonian" or system.is_newtonian
+    return method.valid_for != "newtonian" or system.kind == "newtonian"
 
 
-def method_for(system: System, method: Method | str | None) -> Method:
+def method_for(system: System, method: Method | str | None, adaptive: bool = False) -> Method:
     """The method that the user asked for, or the system's default; refused if it is not valid."""
     if not isinstance(system, System):
         raise TypeError(
             f"system must be a system, not {type(system).__name__}: "
             "wrap a force f(t, x) as newtonian(f), or a potential as conservative(potential)"
         )
-    chosen = as_method(system.default_method if method is None else method)
+    default = system.default_method
+    if adaptive and system.kind == "near-integrable":
+        default = "sofroniou8"  # methods made for small kicks have only order 4 in a close pass
+    chosen = as_method(default if method is None else method)
     if not is_valid_for(chosen, system):
         valid = [m for m in METHODS.values() if m.valid_for == "any" and not m.is_complex]
         alike = [m.name for m in valid if m.order == chosen.order] or [m.name for m in valid]
         raise ValueError(
             f"method '{chosen.name}' is not valid for {system.name}: it is made for x″ = f(t, x) "
             f"and would lose its order. Use {', '.join(alike)} or the default, "
-            f"{system.default_method}"
+            f"{default}"
         )
     return chosen
 
@@ -49,6 +55,10 @@ class Tick(NamedTuple):
     index: Any
     h: Any
 
+    def part(self, number: Any, parts: Any) -> "Tick":
+        """One of the equal parts of this step."""
+        return Tick(self.t0, self.index * parts + number, self.h / parts)
+
 
 class Stage(NamedTuple):
     """A drift from `start` to `end`, and the kick after it, in fractions of a step."""
@@ -59,10 +69,18 @@ class Stage(NamedTuple):
     kick: Span
 
 
-def _stages(method: Method, dtype: Any, idle_kick: bool) -> tuple[Stage, Stage]:
+class Sampled(NamedTuple):
+    """A step, with a weighted sum over its kicks."""
+
+    phase: Phase
+    field: PyTree  # that at the end, if the method hands it on
+    weighted: PyTree  # the sum, in the units of `Stepper.kicked_variables`
+    change: PyTree  # of those variables over the step
+
+
+def _stages(method: Method, dtype: Any, with_ends: bool, idle_kick: bool) -> tuple[Stage, Stage]:
     """The table of stages, and the closing drift. A method that starts on a kick drifts by 0."""
-    kick = np.array(method.kick)
-    drift = np.array(method.drift if len(method.drift) > len(kick) else (0, *method.drift, 0))
+    drift, kick = stage_lengths(method, with_ends)
     # Each drift is shared between the kick before it and the kick after it.
     before = np.cumsum(drift[:-1]) - np.cumsum(kick) + kick
     after = before[::-1]
@@ -87,10 +105,11 @@ class Stepper:
     drift: Flow
     field: Flow
     kick: Flow
-    verdict: Flow
+    status: Flow
     method: Method = static()
-    keeps_time: bool = static()
-    idle_kick: bool = static()
+    kind: str = static()
+    in_physical_time: bool = static()
+    idle_kick: bool = static()  # a last kick of length 0 lets the drift be compiled once, not twice
     dtype: np.dtype = static()
 
     @classmethod
@@ -106,36 +125,38 @@ class Stepper:
         z, moving = _to_complex((t, phase)) if method.is_complex else (t, phase)
         field = Flow.of(inside.field, z, moving)
 
-        def verdict(before: Phase, after: Phase, h: Any) -> jax.Array:
-            own = jnp.asarray(real.verdict(before, after, h), "int32")
+        def status(before: Phase, after: Phase, h: Any) -> jax.Array:
+            own = jnp.asarray(real.status(before, after, h), "int32")
             broken = (own == Status.DONE) & ~all_finite(after.replace(lost=None))
             return jnp.where(broken, np.int32(Status.NON_FINITE), own)
 
+        is_small = phase.w is None and 2 * jnp.size(jax.tree.leaves(phase)[0]) <= _FEW_NUMBERS
         return cls(
             Flow.of(real.reset, t, phase),
             Flow.of(inside.drift, z, moving, z),
             field,
             Flow.of(inside.kick, z, moving, field.blank(), Span(z, z, z)),
-            Flow.of(verdict, phase, phase, t),
+            Flow.of(status, phase, phase, t),
             method,
-            system.keeps_time,
-            system.drift_outweighs_kick and method.stages >= 6,
+            system.kind,
+            system.clock is None,
+            system.kind == "near-integrable" and is_small and method.stages >= 6,
             z.dtype,
         )
 
     @property
     def stages(self) -> tuple[Stage, Stage]:
         """The table of stages, and the closing drift."""
-        return _stages(self.method, self.dtype, self.idle_kick)
+        return _stages(self.method, self.dtype, False, self.idle_kick)
 
     @property
-    def hands_on_field(self) -> bool:
+    def reuses_field(self) -> bool:
         """Whether a step's last field is the next step's first."""
         return self.method.stages < len(self.method.kick)
 
     def clock(self, tick: Tick, fraction: Any) -> jax.Array:
         """The time that flows are given, a fraction of the way through a step."""
-        if self.keeps_time:
+        if not self.in_physical_time:
             return tick.t0.astype(self.dtype)
         return tick.t0 + (tick.index.astype(tick.h.dtype) + fraction) * tick.h
 
@@ -152,24 +173,79 @@ class Stepper:
         span = Span(*(part * tick.h for part in stage.kick))
         return self.kick(self.clock(tick, stage.end), phase, field, span)
 
+    @property
+    def field_is_acceleration(self) -> bool:
+        """Whether a kick adds its length times the field to v, and does nothing else."""
+        return self.kind == "newtonian" and bool(self.field.program.results)
+
+    def in_stage_type(self, array: jax.Array) -> jax.Array:
+        """`array` as a stage has it: complex, if the method is."""
+        return _to_complex(array) if self.method.is_complex else array
+
+    def kicked_variables(self, phase: Phase) -> PyTree:
+        """Those of x and v that a kick may change."""
+        return (phase.x if self.kind == "any" else None), phase.v
+
     def step(self, tick: Tick, phase: Phase) -> Phase:
         """The phase one step on."""
-        table, closing = self.stages
-        phase = self.reset(self.clock(tick, 0).real, phase)
+        return self.sampled_step(tick, phase).phase
+
+    def steps(self, tick: Tick, phase: Phase, parts: int) -> Phase:
+        """The phase after the same interval, taken in equal parts."""
+        if parts == 1:
+            return self.step(tick, phase)
+        numbers = np.arange(parts, dtype="int32")
+        return loops.scan(lambda p, j: (self.step(tick.part(j, parts), p), None), phase, numbers)[0]
+
+    def sampled_step(
+        self,
+        tick: Tick,
+        phase: Phase,
+        field: PyTree = None,
+        weights: tuple[complex, ...] | None = None,
+        with_ends: bool = False,
+    ) -> Sampled:
+        """One step, with the sum over its kicks of `weights` times h times the kick's rate.
+
+        Given the `field` at its start, a method that starts on a kick makes one call fewer.
+        `with_ends` takes the field at both ends of the step too, by kicks of length 0.
+        """
+        table, closing = _stages(self.method, self.dtype, with_ends, self.idle_kick)
+        start = phase = self.reset(self.clock(tick, 0).real, phase)
         phase = _to_complex(phase) if self.method.is_complex else phase
-        phase = loops.scan(lambda p, stage: (self._stage(tick, stage, p)[0], None), phase, table)[0]
+        rows, total = (table, None), None
+        if weights is not None:
+            factors = np.pad(np.array(weights, self.dtype), (0, len(table.drift) - len(weights)))
+            if not self.field_is_acceleration:
+                factors /= np.where(table.kick.total == 0, np.inf, table.kick.total)
+            rows, total = (
+                (table, factors),
+                jax.tree.map(jnp.zeros_like, self.kicked_variables(phase)),
+            )
+
+        def kicked(phase: Phase, field: PyTree, total: PyTree, row: Any) -> tuple[Phase, PyTree]:
+            stage, factor = row
+            after = self.kicked(tick, stage, phase, field)
+            if factor is None:
+                return after, None
+            if self.field_is_acceleration:
+                return after, added(total, (None, scaled(factor, field)))
+            before = self.kicked_variables(phase)
+            return after, added(total, scaled(factor, minus(self.kicked_variables(after), before)))
+
+        def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
+            phase = self.drifted(tick, row[0], carry[0])
+            new = self.field_at(tick, row[0], phase)
+            return (*kicked(phase, new, carry[1], row), None if field is None else new), None
+
+        if field is not None:
+            phase, total = kicked(phase, field, total, jax.tree.map(lambda a: a[0], rows))
+            rows = jax.tree.map(lambda column: column[1:], rows)
+        phase, total, field = loops.scan(one_stage, (phase, total, field), rows)[0]
         phase = self.drifted(tick, closing, phase) if closing.drift else phase
-        return jax.tree.map(jnp.real, phase) if self.method.is_complex else phase
-
-    def step_with_field(self, tick: Tick, phase: Phase, field: PyTree) -> tuple[Phase, PyTree]:
-        """The same step for one call fewer, given the field at its start; and that at its end."""
-        table, _ = self.stages
-        phase = self.reset(self.clock(tick, 0), phase)
-        phase = self.kicked(tick, jax.tree.map(lambda column: column[0], table), phase, field)
-        rest = jax.tree.map(lambda column: column[1:], table)
-        return loops.scan(lambda c, s: (self._stage(tick, s, c[0]), None), (phase, field), rest)[0]
-
-    def _stage(self, tick: Tick, stage: Stage, phase: Phase) -> tuple[Phase, PyTree]:
-        phase = self.drifted(tick, stage, phase)
-        field = self.field_at(tick, stage, phase)
-        return self.kicked(tick, stage, phase, field), field
+        phase = jax.tree.map(jnp.real, phase) if self.method.is_complex else phase
+        if weights is None:
+            return Sampled(phase, field, None, None)
+        change = minus(self.kicked_variables(phase), self.kicked_variables(start))
+        total = scaled(tick.h, total) if self.field_is_acceleration else total
+        return Sampled(phase, field, total, change)

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 
 from jaxsplit.systems.system import Phase, Span
-from jaxsplit.tracing.at_rest import differentiable_at_rest
 from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
 
 
 def extra_function(extra: Callable[..., Any] | None) -> Function | None:

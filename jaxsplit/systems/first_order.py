@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxsplit.state import State
 from jaxsplit.systems.sandwich import cayley_gain, exponential_gain, lifted_change
-from jaxsplit.systems.system import Phase, Span, System
-from jaxsplit.tracing.at_rest import differentiable_at_rest
+from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
 from jaxsplit.trees import PyTree, pytree, static
 
 _GAINS = {"exp": exponential_gain, "cayley": cayley_gain}
@@ -24,7 +24,14 @@ class FirstOrder(System):
     update: str = static()
 
     name = "first_order"
-    is_reversible = False
+    reversibility = Reversibility.NONE
+
+    @property
+    def error_norm(self) -> ErrorNorm:
+        def defect(t: Any, phase: Phase) -> tuple[PyTree, None]:
+            return jax.tree.map(jnp.subtract, self._rate(t, phase.x), phase.v), None
+
+        return ErrorNorm(lambda phase: [(phase.x, None)], defect=defect)
 
     def check(self, state: State) -> None:
         if state.v is not None:

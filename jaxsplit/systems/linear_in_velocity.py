@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxsplit.state import State
 from jaxsplit.systems.sandwich import coupled_change, exponential_gain
-from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.systems.system import Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, shapes, static
 
@@ -25,9 +25,9 @@ class LinearInVelocity(System):
     name = "linear_in_velocity"
 
     @property
-    def is_undamped(self) -> bool:
+    def reversibility(self) -> Reversibility:
         # A matrix mostly turns the velocity; a plain factor always damps or drives it.
-        return self.matrix
+        return Reversibility.STABLE if self.matrix else Reversibility.UNSTABLE
 
     def check(self, state: State) -> None:
         super().check(state)

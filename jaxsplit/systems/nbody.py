@@ -9,11 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.arrays import as_float_array, is_concrete
+from jaxsplit.forces.suitability import warn_if_unsuited
 from jaxsplit.gravity.direct import Gravity
 from jaxsplit.gravity.tree import TreeGravity, checked_tolerance
-from jaxsplit.state import State, Status, is_concrete
+from jaxsplit.state import State, Status
 from jaxsplit.systems.extra import extra_function, twin_kick
-from jaxsplit.systems.system import Fault, Phase, Span, System, as_floats, raise_known
+from jaxsplit.systems.system import (
+    ErrorNorm,
+    Fault,
+    Phase,
+    Reversibility,
+    Span,
+    System,
+    raise_known,
+)
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import pytree, shapes, static
 
@@ -46,19 +56,20 @@ class NBody(System):
         tree_tol: float | None = None,
     ) -> Any:
         """The system for a user's arguments, which are refused if they are known to be invalid."""
-        masses = as_floats(masses)
+        masses = as_float_array(masses, "masses")
         if masses.ndim == 0 or masses.size == 0:
             raise ValueError("masses must be a list or array with one mass for each body")
         system = cls(
             masses,
-            as_floats(G),
-            as_floats(softening),
+            as_float_array(G, "G"),
+            as_float_array(softening, "softening"),
             extra_function(extra),
-            None if min_distance is None else as_floats(min_distance),
+            None if min_distance is None else as_float_array(min_distance, "min_distance"),
             _massive_bodies(masses, n_massive),
             tree_tol=None if tree_tol is None else checked_tolerance(tree_tol),
         )
         raise_known(NBody.faults(system))
+        warn_if_unsuited(extra, system.G, system.masses)
         return system
 
     @property
@@ -66,12 +77,16 @@ class NBody(System):
         return "nbody" if self.extra is None else "nbody with extra="
 
     @property
-    def is_newtonian(self) -> bool:
-        return self.extra is None
+    def kind(self) -> str:
+        return "newtonian" if self.extra is None else "any"
 
     @property
-    def is_reversible(self) -> bool:
-        return self.extra is None
+    def reversibility(self) -> Reversibility:
+        return Reversibility.STABLE if self.extra is None else Reversibility.NONE
+
+    @property
+    def error_norm(self) -> ErrorNorm:
+        return ErrorNorm(squares=_for_each_body, force_error=self.tree_tol or 0.0)
 
     @property
     def gravity(self) -> Gravity:
@@ -95,7 +110,9 @@ class NBody(System):
             )
 
     def faults(self, state: Any = None) -> list[Fault]:
-        masses, G, softening = self.masses, self.G, self.softening
+        masses, G, softening, min_distance = jax.tree.map(
+            _bare, (self.masses, self.G, self.softening, self.min_distance)
+        )
         massless = np.ones(masses.shape[-1], bool)
         massless[list(self.massive)] = False
         faults = [
@@ -108,8 +125,8 @@ class NBody(System):
             (~((G > 0) & (np.inf > G)), "G must be positive and finite"),
             (~((softening >= 0) & (softening < np.inf)), "softening must be 0 or positive"),
         ]
-        if self.min_distance is not None:
-            faults.append((~(self.min_distance > 0), "min_distance must be positive, or None"))
+        if min_distance is not None:
+            faults.append((~(min_distance > 0), "min_distance must be positive, or None"))
         return faults
 
     def enter(self, state: State) -> Phase:
@@ -128,7 +145,7 @@ class NBody(System):
             return phase.add(v=span.total * field)
         return twin_kick(phase, lambda v: field + extra.like(x, t, x, v), span)
 
-    def verdict(self, before: Phase, after: Phase, h: Any) -> Any:
+    def status(self, before: Phase, after: Phase, h: Any) -> Any:
         if self.min_distance is None:
             return int(Status.DONE)
         hit = self.gravity.passes_within(
@@ -144,10 +161,22 @@ class NBody(System):
     def inertia(self, x: jax.Array) -> jax.Array:
         return self.masses[:, None]
 
+    def acceleration(self, t: Any, x: jax.Array, v: jax.Array) -> jax.Array:
+        pull = self.gravity.accelerations(x)
+        return pull if self.extra is None else pull + self.extra.like(x, t, x, v)
+
     def potential_energy(self, t: Any, x: jax.Array) -> jax.Array:
         # A test particle that sits on a massive body still has no energy.
         wells = self.gravity.potentials(x)
         return jnp.sum(self.masses * jnp.where(jnp.isinf(wells) & (self.masses == 0), 0, wells)) / 2
+
+
+def _bare(value: Any) -> Any:
+    return np.asarray(value) if is_concrete(value) else value
+
+
+def _for_each_body(vectors: jax.Array) -> jax.Array:
+    return jnp.sum((vectors * vectors.conj()).real, axis=-1)
 
 
 def _massive_bodies(masses: Any, n_massive: int | None) -> range | tuple[int, ...]:
@@ -158,7 +187,7 @@ def _massive_bodies(masses: Any, n_massive: int | None) -> range | tuple[int, ..
         return range(n_massive)
     if not is_concrete(masses):
         return range(count)
-    indices = np.flatnonzero(masses.reshape(-1, count).any(0))
+    indices = np.flatnonzero(np.asarray(masses).reshape(-1, count).any(0))
     if len(indices) == 0:
         return range(1)
     if indices[-1] - indices[0] + 1 == len(indices):

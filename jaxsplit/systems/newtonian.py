@@ -19,7 +19,7 @@ class Newtonian(System):
     force: Function
 
     name = "newtonian"
-    is_newtonian = True
+    kind = "newtonian"
 
     def field(self, t: Any, phase: Phase) -> PyTree:
         return self.force.like(phase.x, t, phase.x)
@@ -40,7 +40,7 @@ class Conservative(System):
     mass: PyTree
 
     name = "conservative"
-    is_newtonian = True
+    kind = "newtonian"
     kick = Newtonian.kick
     acceleration = Newtonian.acceleration
 

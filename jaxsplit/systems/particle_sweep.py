@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxsplit.state import State
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.sandwich import sandwich
-from jaxsplit.systems.system import Phase, Span, System
-from jaxsplit.tracing.at_rest import differentiable_at_rest
+from jaxsplit.systems.system import Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
 from jaxsplit.trees import PyTree, pytree, shapes, static
 
 
@@ -27,12 +27,11 @@ class ParticleSweep(System):
     name = "particle_sweep"
 
     @property
-    def is_reversible(self) -> bool:
-        return not self.resets
+    def reversibility(self) -> Reversibility:
+        return Reversibility.NONE if self.resets else Reversibility.UNSTABLE
 
-    @property
-    def carries_w(self) -> bool:
-        return not self.resets
+    def carried(self, phase: Phase) -> PyTree:
+        return None if self.resets else phase.w
 
     def check(self, state: State) -> None:
         super().check(state)

@@ -14,7 +14,7 @@ from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.nbody import NBody
-from jaxsplit.systems.system import Fault, Phase, Span, System, raise_known
+from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
 from jaxsplit.trees import all_finite, pytree, select
 
 
@@ -27,20 +27,17 @@ class Planetary(NBody):
         return "planetary"
 
     @property
-    def default_method(self) -> str:
-        return "aba1064"
+    def kind(self) -> str:
+        return "near-integrable"
 
     @property
-    def is_newtonian(self) -> bool:
-        return False
+    def error_norm(self) -> ErrorNorm:
+        def squares(vectors: jax.Array) -> jax.Array:
+            # The centre of mass hardly moves, so its column stands for the system as a whole.
+            each = jnp.sum((vectors * vectors.conj()).real, axis=0)
+            return jnp.where(jacobi.is_first(self.masses), each.sum(), each)
 
-    @property
-    def is_undamped(self) -> bool:
-        return self.extra is None
-
-    @property
-    def drift_outweighs_kick(self) -> bool:
-        return self.extra is None and len(self.masses) <= jacobi.FEW
+        return ErrorNorm(squares=squares)
 
     @property
     def _gm(self) -> jax.Array:
@@ -86,10 +83,10 @@ class Planetary(NBody):
 
         return twin_kick(phase, acceleration, span)
 
-    def verdict(self, before: Phase, after: Phase, h: Any) -> Any:
+    def status(self, before: Phase, after: Phase, h: Any) -> Any:
         # A head-on fall makes the drift NaN. Judged as a rebound, it counts as the collision it is.
         rebound = before.replace(v=-before.v)
-        return super().verdict(before, select(all_finite(after), after, rebound), h)
+        return super().status(before, select(all_finite(after), after, rebound), h)
 
 
 def planetary(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxsplit.state import State, Status, is_concrete
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.newtonian import Conservative, differentiated
-from jaxsplit.systems.system import Fault, Phase, Span, System
+from jaxsplit.systems.system import Clock, Fault, Phase, Reversibility, Span, System
 from jaxsplit.systems.wrapper import Wrapper
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, dot, pytree, scaled
@@ -25,20 +25,23 @@ _LARGEST_MISMATCH = 0.1
 class _Regularized(Wrapper):
     """Its own variables include `elapsed`, and `scale`, which is Ω at the start."""
 
-    keeps_time = True
-    carries_w = True
-
     @property
     def name(self) -> str:
         return f"regularized {self.base.name}"
 
     @property
-    def is_reversible(self) -> bool:
-        return self.base.is_reversible
+    def reversibility(self) -> Reversibility:
+        return self.base.reversibility
 
     @property
-    def is_undamped(self) -> bool:
-        return self.base.is_undamped
+    def clock(self) -> Clock:
+        def restarted(phase: Phase) -> Phase:
+            return phase.replace(w={**phase.w, "elapsed": jnp.zeros_like(self.elapsed(phase))})
+
+        return Clock(self.elapsed, restarted, self.base)
+
+    def carried(self, phase: Phase) -> PyTree:
+        return phase.w
 
     def omega_in_drift(self, phase: Phase) -> Any:
         """The quantity that stands in for Ω while x changes."""
@@ -49,10 +52,8 @@ class _Regularized(Wrapper):
         return self.omega_in_drift(phase) > 0
 
     def elapsed(self, phase: Phase) -> Any:
+        """The physical time since `enter`."""
         return phase.w["elapsed"]
-
-    def with_elapsed(self, phase: Phase, elapsed: Any) -> Phase:
-        return phase.replace(w={**phase.w, "elapsed": elapsed})
 
     def reset(self, t: Any, phase: Phase) -> Phase:
         return self.rewrapped(phase, self.base.reset(t, self.unwrapped(phase)))
@@ -61,9 +62,9 @@ class _Regularized(Wrapper):
         dt = h * phase.w["scale"] / self.omega_in_drift(phase)
         return self.add_own(phase.add(x=scaled(dt, phase.v)), elapsed=dt)
 
-    def verdict(self, before: Phase, after: Phase, h: Any) -> Any:
+    def status(self, before: Phase, after: Phase, h: Any) -> Any:
         dt = self.elapsed(after) - self.elapsed(before)
-        own = self.base.verdict(self.unwrapped(before), self.unwrapped(after), dt)
+        own = self.base.status(self.unwrapped(before), self.unwrapped(after), dt)
         return jnp.where((own == Status.DONE) & ~self.holds(after), int(Status.NON_FINITE), own)
 
     def faults(self, state: State) -> list[Fault]:

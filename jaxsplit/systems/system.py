@@ -1,13 +1,17 @@
 """What every system gives the propagator."""
 
 import dataclasses
+import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.state import State, Status, is_concrete
+from jaxsplit.arrays import is_concrete
+from jaxsplit.state import State, Status
+from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.trees import PyTree, added, pytree, shapes
 
 Fault = tuple[Any, str]
@@ -60,12 +64,52 @@ class Span(NamedTuple):
     after: Any
 
 
+class Reversibility(enum.Enum):
+    """Whether a step back undoes a step. Reverse-mode derivatives choose their way by it."""
+
+    STABLE = "it does, and rounding is unlikely to grow"
+    UNSTABLE = "it does, but damping may magnify rounding"
+    NONE = "it does not, as `reset` discards something"
+
+
+class Clock(NamedTuple):
+    """The physical time of a system that is stepped in a transformed time."""
+
+    elapsed: Callable[[Phase], Any]  # since `enter`, whose t the flows are given
+    restarted: Callable[[Phase], Phase]  # the phase with no time elapsed
+    untransformed: "System"  # the same motion, stepped in physical time
+
+
+def sum_of_squares(tree: PyTree) -> jax.Array:
+    """The square of the Euclidean norm of all the numbers in `tree`."""
+    return sum(jnp.sum((leaf * leaf.conj()).real) for leaf in jax.tree.leaves(tree))
+
+
+class ErrorNorm(NamedTuple):
+    """How the error of a step is measured.
+
+    Attributes:
+        variables: The pairs (x, v) whose error counts. A v may be `None`.
+        squares: The squared size of one x or v: one number, or one for each body.
+        defect: For a system that follows a rate by its derivatives, `defect(t, phase)` is how far
+            the rates of x and v are from the true ones. That shows a jump in the force.
+        force_error: The relative error that the forces have by themselves.
+    """
+
+    variables: Callable[[Phase], list[tuple[PyTree, PyTree]]] = lambda phase: [(phase.x, phase.v)]
+    squares: Callable[[PyTree], jax.Array] = sum_of_squares
+    defect: Callable[[Any, Phase], tuple[PyTree, PyTree]] | None = None
+    force_error: float = 0.0
+
+
 class System:
     """An equation of motion, cut into a drift and a kick. Subclasses are `pytree` classes.
 
     Time passes during drifts and stands still during kicks. With a complex method, `t`, the phase
     and all lengths are complex, so flows must be analytic in them; a `Function` is made so.
     A flow run for the negated length must undo itself.
+
+    A system must supply `name` and `kick`. All else has a default.
     """
 
     @property
@@ -74,39 +118,33 @@ class System:
         raise NotImplementedError
 
     @property
+    def kind(self) -> str:
+        """The problem's structure, in the words of `Method.valid_for`.
+
+        `"newtonian"` if the drift is a straight line in t and the kick does not depend on v;
+        `"near-integrable"` if the kick is a small correction to the drift; otherwise `"any"`.
+        """
+        return "any"
+
+    @property
     def default_method(self) -> str:
-        """The method that `method=None` stands for."""
-        return "rkn8" if self.is_newtonian else "sofroniou8"
+        """The method that `method=None` stands for at a fixed step."""
+        return {"newtonian": "rkn8", "near-integrable": "aba1064"}.get(self.kind, "sofroniou8")
 
     @property
-    def is_newtonian(self) -> bool:
-        """Whether the drift is a straight line in t and the kick does not depend on v."""
-        return False
+    def reversibility(self) -> Reversibility:
+        """Whether a step back undoes a step."""
+        return Reversibility.STABLE if self.kind == "newtonian" else Reversibility.UNSTABLE
 
     @property
-    def is_reversible(self) -> bool:
-        """Whether a step back undoes a step. Not so if `reset` discards anything."""
-        return True
+    def clock(self) -> Clock | None:
+        """`None` unless the length of a step is measured in a transformed time."""
+        return None
 
     @property
-    def is_undamped(self) -> bool:
-        """Whether stepping back is likely to be stable. Gradients check this; it is only a hint."""
-        return self.is_newtonian
-
-    @property
-    def drift_outweighs_kick(self) -> bool:
-        """Whether an idle kick is a fair price for compiling the drift once instead of twice."""
-        return False
-
-    @property
-    def carries_w(self) -> bool:
-        """Whether `w` must be handed from one step to the next."""
-        return False
-
-    @property
-    def keeps_time(self) -> bool:
-        """Whether the system sets the length of steps itself: see `elapsed`."""
-        return False
+    def error_norm(self) -> ErrorNorm:
+        """How the error of a step is measured."""
+        return ErrorNorm()
 
     def check(self, state: State) -> None:
         """Raise if the state has the wrong structure or shapes for this system."""
@@ -146,17 +184,20 @@ class System:
         """The flow of the rest, at the fixed time t."""
         raise NotImplementedError
 
-    def verdict(self, before: Phase, after: Phase, h: Any) -> Any:
+    def status(self, before: Phase, after: Phase, h: Any) -> Any:
         """The `Status` that ends the run after a real step of length h; `DONE` lets it go on."""
         return int(Status.DONE)
 
-    def elapsed(self, phase: Phase) -> Any:
-        """For a system that `keeps_time`: the time since `enter`, whose t its flows are given."""
-        raise NotImplementedError
+    def fraction_allowed(self, before: Phase, after: Phase, h: Any) -> Any:
+        """`None` unless steps must end at events, which the next `reset` then acts on.
 
-    def with_elapsed(self, phase: Phase, elapsed: Any) -> Phase:
-        """For a system that `keeps_time`: the phase with its clock set."""
-        raise NotImplementedError
+        Otherwise 1 if the step may stand, or else the fraction of it to try in its place.
+        """
+        return None
+
+    def carried(self, phase: Phase) -> PyTree:
+        """The `w` that one step must hand to the next; `None` if `reset` makes it anew."""
+        return None
 
     def spread_over(self, axis: str) -> "System | None":
         """A copy that shares its work over a `shard_map` axis, or `None` if that would not pay."""
@@ -166,6 +207,10 @@ class System:
         """The mass that goes with each entry of x, in a form that broadcasts against it."""
         return jax.tree.map(lambda _: 1.0, x)
 
+    def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
+        """The whole acceleration of one state, in the user's coordinates."""
+        raise TypeError(f"{self.name} is not given by an acceleration, so it has none to show")
+
     def potential_energy(self, t: Any, x: PyTree) -> jax.Array:
         """The potential energy of one state."""
         raise TypeError(
@@ -173,11 +218,12 @@ class System:
             "use conservative, nbody or planetary, or compute the energy from x and v"
         )
 
+    @own_settings()
     def start(self, state: State) -> State:
         """The state made ready for a loop over `propagator`: float arrays, with `aux` filled."""
         system, state = in_working_precision(self, state)
         system.check(state)
-        return state.replace(aux=system.enter(state).w if system.carries_w else None)
+        return state.replace(aux=system.carried(system.enter(state)))
 
 
 def working_dtype(state: State) -> np.dtype:
@@ -187,7 +233,8 @@ def working_dtype(state: State) -> np.dtype:
     if all(getattr(leaf, "dtype", None) == np.float64 for leaf in leaves):
         return jax.dtypes.canonicalize_dtype(np.float64)
     try:
-        dtype = jnp.result_type(*leaves, 1.0)
+        with own_settings():
+            dtype = jnp.result_type(*leaves, 1.0)
     except (TypeError, ValueError):
         raise TypeError(
             "x and v must be numbers, arrays of numbers, or pytrees of such arrays"
@@ -208,16 +255,6 @@ def in_working_precision(system: System, state: State) -> tuple[System, State]:
 
     x, v, t = jax.tree.map(cast, (state.x, state.v, state.t))
     return jax.tree.map(cast_unless_integer, system), State(x, v, t, state.aux)
-
-
-def as_floats(value: Any) -> Any:
-    """A parameter as an array of floats; a NumPy one if its numbers can be read now."""
-    if isinstance(value, tuple | list):
-        value = jnp.asarray(value) if not all(map(is_concrete, jax.tree.leaves(value))) else value
-    if isinstance(value, jax.core.Tracer):
-        return value * 1.0
-    array = np.asarray(value)
-    return array if array.dtype.kind == "f" else array.astype(float)
 
 
 def raise_known(faults: list[Fault]) -> None:

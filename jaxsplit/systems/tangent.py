@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.state import State
-from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.systems.system import (
+    Clock,
+    ErrorNorm,
+    Phase,
+    Reversibility,
+    Span,
+    System,
+    sum_of_squares,
+)
 from jaxsplit.systems.wrapper import Wrapper
 from jaxsplit.trees import PyTree, pytree, scaled, static
 
@@ -27,11 +35,34 @@ class Tangent(Wrapper):
     total: str = static()
     seed: int = static()
 
-    is_reversible = False
+    reversibility = Reversibility.NONE
     name = property(lambda self: self.base.name)
-    default_method = property(lambda self: self.base.default_method)
-    is_newtonian = property(lambda self: self.base.is_newtonian)
-    keeps_time = property(lambda self: self.base.keeps_time)
+    kind = property(lambda self: self.base.kind)
+
+    @property
+    def clock(self) -> Clock | None:
+        clock = self.base.clock
+        return clock and Clock(
+            lambda phase: clock.elapsed(self.unwrapped(phase)),
+            lambda phase: self.rewrapped(phase, clock.restarted(self.unwrapped(phase))),
+            Tangent(clock.untransformed, self.total, self.seed),
+        )
+
+    @property
+    def error_norm(self) -> ErrorNorm:
+        """The deviation counts too, since it moves even where the orbit does not."""
+        norm = super().error_norm
+
+        def variables(phase: Phase) -> list[tuple[PyTree, PyTree]]:
+            w = self._tallied(phase).w
+            deviation = jax.tree.leaves(norm.variables(w["deviation"]))
+            return [*norm.variables(phase), ({"deviation": deviation, "growth": w["growth"]}, None)]
+
+        def squares(tree: PyTree) -> jax.Array:
+            is_deviation = isinstance(tree, dict) and "growth" in tree
+            return sum_of_squares(tree) if is_deviation else norm.squares(tree)
+
+        return norm._replace(variables=variables, squares=squares)
 
     def enter(self, state: State) -> Phase:
         random = np.random.default_rng(self.seed)
@@ -48,7 +79,7 @@ class Tangent(Wrapper):
 
     def _length(self, phase: Phase, deviation: Phase) -> jax.Array:
         _, shown = jax.jvp(self.base.leave, (phase.replace(lost=None),), (deviation,))
-        return jnp.sqrt(sum(jnp.sum((a * a.conj()).real) for a in jax.tree.leaves(shown)))
+        return jnp.sqrt(sum_of_squares(shown))
 
     def _along(self, flow: Callable[[Phase], Phase], phase: Phase) -> Phase:
         """Apply a flow of the base system, and its derivative to the deviation."""
@@ -67,7 +98,7 @@ class Tangent(Wrapper):
         """The phase with the deviation cut back to length 1, and the sums brought up to date."""
         w = phase.w
         length = self._length(self.unwrapped(phase), w["deviation"])
-        age = abs(self.elapsed(phase) if self.keeps_time else w["now"] - w["start"])
+        age = abs(self.clock.elapsed(phase) if self.clock else w["now"] - w["start"])
         moment = w["moment"] + jnp.log(length) * (age + w["age"]) / 2
         sums = {
             "age": age,
@@ -93,8 +124,5 @@ class Tangent(Wrapper):
         base = self.base
         return self._along(lambda part: base.kick(t, part, base.field(t, part), span), phase)
 
-    def verdict(self, before: Phase, after: Phase, h: Any) -> Any:
-        return self.base.verdict(self.unwrapped(before), self.unwrapped(after), h)
-
-    def elapsed(self, phase: Phase) -> Any:
-        return self.base.elapsed(self.unwrapped(phase))
+    def status(self, before: Phase, after: Phase, h: Any) -> Any:
+        return self.base.status(self.unwrapped(before), self.unwrapped(after), h)

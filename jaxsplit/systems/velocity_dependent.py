@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxsplit.state import State
 from jaxsplit.systems.sandwich import lifted_change
-from jaxsplit.systems.system import Phase, Span, System
-from jaxsplit.tracing.at_rest import differentiable_at_rest
+from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
 from jaxsplit.trees import PyTree, pytree, scaled, static
 
 
@@ -24,12 +24,18 @@ class VelocityDependent(System):
     name = "velocity_dependent"
 
     @property
-    def is_reversible(self) -> bool:
-        return not self.resets
+    def reversibility(self) -> Reversibility:
+        return Reversibility.NONE if self.resets else Reversibility.UNSTABLE
+
+    def carried(self, phase: Phase) -> PyTree:
+        return None if self.resets else phase.w
 
     @property
-    def carries_w(self) -> bool:
-        return not self.resets
+    def error_norm(self) -> ErrorNorm:
+        def defect(t: Any, phase: Phase) -> tuple[None, PyTree]:
+            return None, jax.tree.map(jnp.subtract, self.reset(t, phase).w, phase.w)
+
+        return ErrorNorm(defect=defect if self.resets else None)
 
     def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
         return self.force.like(x, t, x, v)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import State
-from jaxsplit.systems.system import Fault, Phase, System
+from jaxsplit.systems.system import ErrorNorm, Fault, Phase, System
 from jaxsplit.trees import PyTree
 
 
@@ -34,6 +34,12 @@ class Wrapper(System):
         """Add to some of its own variables."""
         return phase.add(w={**jax.tree.map(jnp.zeros_like, phase.w), **increments})
 
+    @property
+    def error_norm(self) -> ErrorNorm:
+        norm = self.base.error_norm
+        defect = norm.defect
+        return norm._replace(defect=defect and (lambda t, phase: defect(t, self.unwrapped(phase))))
+
     def check(self, state: State) -> None:
         self.base.check(state)
 
@@ -45,6 +51,9 @@ class Wrapper(System):
 
     def inertia(self, x: PyTree) -> PyTree:
         return self.base.inertia(x)
+
+    def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
+        return self.base.acceleration(t, x, v)
 
     def potential_energy(self, t: Any, x: PyTree) -> jax.Array:
         return self.base.potential_energy(t, x)

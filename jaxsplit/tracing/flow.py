@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.tracing.jaxprs import evaluate, trace, without_constants
-from jaxsplit.tracing.lanes import in_lanes, with_lanes
 from jaxsplit.tracing.loops import varying
+from jaxsplit.tracing.passes.lanes import in_lanes, with_lanes
 from jaxsplit.trees import PyTree, pytree, static
 
 
@@ -57,7 +57,13 @@ class Flow:
         results = zip(self.program.run(*operands), self.program.results, strict=True)
         return self.program.structure.unflatten(with_lanes(a, r.shape, lanes) for a, r in results)
 
-    def blank(self, lanes: tuple[int, ...] = ()) -> PyTree:
-        """Zeros in the form of a result."""
-        zeros = [jnp.zeros(aval.shape + lanes, aval.dtype) for aval in self.program.results]
-        return self.program.structure.unflatten(zeros)
+    @property
+    def result_types(self) -> PyTree:
+        """The shape and dtype of each leaf of a result, for one lane."""
+        return self.program.structure.unflatten(self.program.results)
+
+    def blank(self, lanes: tuple[int, ...] = (), leading: tuple[int, ...] = ()) -> PyTree:
+        """Zeros in the form of a result, with any further axes after and before its own."""
+        return jax.tree.map(
+            lambda aval: jnp.zeros(leading + aval.shape + lanes, aval.dtype), self.result_types
+        )

@@ -1,237 +1,215 @@
 """A JAX primitive for a loop that has its own layout and its own derivatives.
 
 Reverse mode cannot pass a loop of unknown length, `custom_vjp` would break forward mode, and
-`vmap` puts the batch first, which is six times slower on a CPU. So the loop is one opaque
-operation. Its forward derivative is a second such operation, linear in the tangents, and the
-transpose of that is a third: the backward sweep. Under `vmap` each takes the batch as lanes, a
-last axis on its operands, and on a CPU it works through the lanes in tiles that fit the cache.
+`vmap` puts the batch first, which is six times slower on a CPU. So a loop is one opaque operation,
+a `Kernel`. Under `vmap` it takes the batch as lanes, a last axis on its operands, and on a CPU it
+works through the lanes in tiles that fit the cache. `differentiation` has its derivatives.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import batching, mlir
 
-from jaxsplit.tracing.lanes import with_lanes
+from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.loops import varying
-from jaxsplit.tracing.tiles import tiled, untiled
+from jaxsplit.tracing.passes.lanes import with_lanes
+from jaxsplit.tracing.tiles import map_tiles, tile_width
+from jaxsplit.trees import PyTree
 
-_TILE_NUMBERS = 256  # with its temporaries, such a tile stays in the first-level cache
-_LANE_GROUP = 64
+
+class Operands(NamedTuple):
+    """What a kernel is given."""
+
+    shared: PyTree  # has lanes only where they differ, so that one clock can serve them all
+    own: PyTree  # always has the lanes
+    linear: PyTree = None  # the tangents or cotangents of a kernel that is a derivative
+
+
+class Lanes(NamedTuple):
+    """How a kernel is being run."""
+
+    shape: tuple[int, ...]  # () for one orbit
+    on_cpu: bool
+    present: Operands  # for each leaf, whether it has the lanes
 
 
 @dataclasses.dataclass(frozen=True)
 class Slot:
-    """An operand or a result, for one lane. If `shared`, all lanes may use one copy of it."""
+    """The type of one lane of an operand or a result."""
 
     shape: tuple[int, ...]
     dtype: Any
-    shared: bool = False
 
-    @classmethod
-    def like(cls, value: Any, shared: bool = False) -> "Slot":
-        """The slot that `value` fits."""
-        return cls(jnp.shape(value), jax.typeof(value).dtype, shared)
 
-    @property
-    def moves(self) -> bool:
-        """Whether it can have a tangent."""
-        return jnp.issubdtype(self.dtype, jnp.inexact)
+def slots_of(tree: PyTree) -> PyTree:
+    """The slots that the leaves of `tree` fit."""
+    return jax.tree.map(lambda leaf: Slot(jnp.shape(leaf), jax.typeof(leaf).dtype), tree)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Kernel:
-    """`run(on_cpu, *operands) -> results`, which must accept operands with lanes.
+    """`run(lanes, operands) -> results`, with the slots of both.
 
     Attributes:
-        size: How many numbers one lane's state has; this sets the width of a tile.
-        derivative: For the indices of the operands that have tangents, the kernel from
-            (operands, results, those tangents) to the tangents of the results that move.
-        linear: The kernel is linear in this many of its last operands.
-        transposed: The kernel from the other operands and the results' cotangents to theirs.
+        size: How many numbers one lane's state has, which sets the width of a tile; `None` if
+            `run` makes its own tiles.
+        cost: From the operands, a measure of each lane's work. Lanes of like cost share a tile.
+        jvp: `jvp(kernel, moving, tangents)` gives the results and their tangents.
+        transposed: For a linear kernel, the one that maps cotangents the other way.
+        name: Printed in programs. It tells apart kernels that differ only in their derivatives.
     """
 
-    run: Callable[..., Sequence[Any]]
-    operands: tuple[Slot, ...]
-    results: tuple[Slot, ...]
-    size: int
-    derivative: Callable[[tuple[int, ...]], "Kernel"] | None = None
-    linear: int = 0
+    run: Callable[[Lanes, Operands], PyTree]
+    operands: Operands
+    results: PyTree
+    size: int | None
+    cost: Callable[[Operands], Any] | None = None
+    jvp: Callable[..., tuple[PyTree, PyTree]] | None = None
     transposed: Callable[[], "Kernel"] | None = None
+    name: str = "loop"
 
-    def __call__(self, *operands: Any) -> list[Any]:
-        lanes = self.lanes(operands)
-        spread = [
-            value if slot.shared else with_lanes(value, slot.shape, lanes)
-            for value, slot in zip(operands, self.operands, strict=True)
-        ]
-        return _kernel_p.bind(*varying(spread), kernel=self)
+    def __call__(self, operands: Operands) -> PyTree:
+        lanes = self.lanes(jax.tree.leaves(operands))
+        spread = _spread(operands, self.operands, lanes)._replace(shared=operands.shared)
+        results = kernel_p.bind(*jax.tree.leaves(varying(spread)), kernel=self)
+        return jax.tree.structure(self.results).unflatten(results)
 
     def __repr__(self) -> str:
-        return getattr(self.run, "__name__", "kernel")
+        return self.name
 
-    def laned(self, operands: Sequence[Any]) -> list[bool]:
-        """Which operands have lanes."""
-        return [jnp.ndim(a) > len(s.shape) for a, s in zip(operands, self.operands, strict=True)]
+    @functools.cached_property
+    def slots(self) -> list[Slot]:
+        """The slots of the operands, in the primitive's order."""
+        return jax.tree.leaves(self.operands)
 
-    def lanes(self, operands: Sequence[Any]) -> tuple[int, ...]:
-        """`(width,)` if any operand has lanes, otherwise `()`."""
-        widths = [
-            a.shape[-1:] for a, has in zip(operands, self.laned(operands), strict=True) if has
-        ]
-        return widths[0] if widths else ()
+    def unflatten(self, leaves: Sequence[Any]) -> Operands:
+        """The record for the primitive's flat operands."""
+        return jax.tree.structure(self.operands).unflatten(leaves)
 
+    def laned(self, leaves: Sequence[Any]) -> list[bool]:
+        """Which of the flat operands have lanes."""
+        pairs = zip(leaves, self.slots, strict=True)
+        return [len(getattr(leaf, "shape", ())) > len(slot.shape) for leaf, slot in pairs]
 
-def _run_in_tiles(*operands: Any, kernel: Kernel) -> Sequence[Any]:
-    laned, (count,) = kernel.laned(operands), kernel.lanes(operands) or (0,)
-    # Widths are whole turns of an unrolled vector loop. A large state fills the vectors by itself.
-    widest = _LANE_GROUP * max(1, _TILE_NUMBERS // kernel.size // _LANE_GROUP)
-    widest = widest if kernel.size <= 4 * _TILE_NUMBERS else 1
-    if count <= widest:
-        return kernel.run(True, *operands)
-    number = math.ceil(count / widest)
-    width = min(widest, _LANE_GROUP * math.ceil(count / number / _LANE_GROUP))
+    def lanes(self, leaves: Sequence[Any]) -> tuple[int, ...]:
+        """`(width,)` if any of the flat operands has lanes, otherwise `()`."""
+        pairs = zip(leaves, self.laned(leaves), strict=True)
+        return next((leaf.shape[-1:] for leaf, has_lanes in pairs if has_lanes), ())
 
-    def one_tile(tiles: list[Any]) -> Sequence[Any]:
-        parts = iter(tiles)
-        return kernel.run(True, *(next(parts) if has else a for a, has in pairs))
-
-    pairs = list(zip(operands, laned, strict=True))
-    results = lax.map(one_tile, tiled([a for a, has in pairs if has], width, number))
-    return untiled(results, count)
+    def run_flat(self, on_cpu: bool, leaves: Sequence[Any]) -> PyTree:
+        """The results of the loop itself, each with the lanes."""
+        lanes = Lanes(self.lanes(leaves), on_cpu, self.unflatten(self.laned(leaves)))
+        return _spread(self.run(lanes, self.unflatten(leaves)), self.results, lanes.shape)
 
 
-def _run_whole(*operands: Any, kernel: Kernel) -> Sequence[Any]:
-    return kernel.run(False, *operands)
+def _spread(tree: PyTree, slots: PyTree, lanes: tuple[int, ...]) -> PyTree:
+    return jax.tree.map(lambda leaf, slot: with_lanes(leaf, slot.shape, lanes), tree, slots)
 
 
-def _result_types(*operands: Any, kernel: Kernel) -> list[Any]:
-    lanes, blank = kernel.lanes(operands), operands[0]
-    sharding = blank.sharding.update(spec=jax.sharding.PartitionSpec())
-    return [
-        blank.update(shape=slot.shape + lanes, dtype=slot.dtype, weak_type=False, sharding=sharding)
-        for slot in kernel.results
-    ]
-
-
-def _batch(operands: Sequence[Any], axes: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:
-    count = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
-    fixed = len(operands) - kernel.linear
-    if all(axis is None for axis in axes[:fixed]):
-        # A Jacobian: many tangents or cotangents share one trajectory.
-        stacked = [
-            jnp.broadcast_to(a, (count, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
-            for a, axis in zip(operands[fixed:], axes[fixed:], strict=True)
-        ]
-        return _stacked(kernel, count)(*operands[:fixed], *stacked), [0] * len(kernel.results)
-
-    moved = [
-        a if axis is None else jnp.moveaxis(a, axis, len(slot.shape))
-        for a, axis, slot in zip(operands, axes, kernel.operands, strict=True)
-    ]
-    triples = list(zip(moved, axes, kernel.operands, strict=True))
-    has_inner = [jnp.ndim(a) > len(s.shape) + (axis is not None) for a, axis, s in triples]
-    inner = next((a.shape[-1:] for a, has in zip(moved, has_inner, strict=True) if has), ())
-
-    def merged(value: Any, axis: Any, slot: Slot, has_lanes: bool) -> Any:
-        if axis is None and not has_lanes:
-            return value
-        rank = len(slot.shape)
-        kept = [*range(rank), *[rank] * (axis is not None), *[rank + 1] * has_lanes]
-        full = lax.broadcast_in_dim(value, (*slot.shape, count, *inner), kept)
-        return full.reshape(*slot.shape, count * math.prod(inner))
-
-    results = kernel(
-        *(merged(*triple, has) for triple, has in zip(triples, has_inner, strict=True))
-    )
-    pairs = list(zip(results, kernel.results, strict=True))
-    return [a.reshape(*s.shape, count, *inner) for a, s in pairs], [len(s.shape) for _, s in pairs]
-
-
-def _stacked(kernel: Kernel, count: int) -> Kernel:
+def stacked(kernel: Kernel, count: int) -> Kernel:
     """The kernel for `count` sets of its linear operands, along a new first axis."""
-    fixed = len(kernel.operands) - kernel.linear
 
-    def stack(slots: Sequence[Slot]) -> tuple[Slot, ...]:
-        return tuple(Slot((count, *slot.shape), slot.dtype) for slot in slots)
+    def stack(slots: PyTree) -> PyTree:
+        return jax.tree.map(lambda slot: Slot((count, *slot.shape), slot.dtype), slots)
 
-    def run(on_cpu: bool, *operands: Any) -> Sequence[Any]:
-        return jax.vmap(functools.partial(kernel.run, on_cpu, *operands[:fixed]))(*operands[fixed:])
+    def run(lanes: Lanes, operands: Operands) -> PyTree:
+        return jax.vmap(lambda one: kernel.run(lanes, operands._replace(linear=one)))(
+            operands.linear
+        )
 
+    transposed = kernel.transposed
     return dataclasses.replace(
         kernel,
         run=run,
-        operands=kernel.operands[:fixed] + stack(kernel.operands[fixed:]),
+        operands=kernel.operands._replace(linear=stack(kernel.operands.linear)),
         results=stack(kernel.results),
-        size=kernel.size * count,
-        transposed=lambda: _stacked(_transposed(kernel), count),
+        size=kernel.size and kernel.size * count,
+        transposed=transposed and (lambda: stacked(transposed(), count)),
     )
 
 
-def _forward_only_derivative(kernel: Kernel, moving: tuple[int, ...]) -> Kernel:
-    """The derivative of a kernel that is itself a derivative: `jax.jvp` of its loop."""
-    count = len(kernel.operands)
+@own_settings()
+def run_in_tiles(*leaves: Any, kernel: Kernel) -> list[Any]:
+    """The kernel as a CPU runs it."""
+    (count,), laned = kernel.lanes(leaves) or (0,), kernel.laned(leaves)
+    if kernel.size is None or count <= tile_width(kernel.size, count):
+        return jax.tree.leaves(kernel.run_flat(True, leaves))
 
-    def run(on_cpu: bool, *operands: Any) -> Sequence[Any]:
-        tangents = operands[count + len(kernel.results) :]
-        lanes = tangents[0].shape[len(kernel.operands[moving[0]].shape) :]
+    def one_tile(tile: list[Any]) -> PyTree:
+        pairs = zip(leaves, tile, strict=True)
+        return kernel.run_flat(True, [leaf if part is None else part for leaf, part in pairs])
 
-        def call(*values: Any) -> Sequence[Any]:
-            changes = dict(zip(moving, values, strict=True))
-            return kernel.run(on_cpu, *(changes.get(i, operands[i]) for i in range(count)))
-
-        values = [with_lanes(operands[i], kernel.operands[i].shape, lanes) for i in moving]
-        return jax.jvp(call, values, list(tangents))[1]
-
-    tangents = tuple(Slot(kernel.operands[i].shape, kernel.operands[i].dtype) for i in moving)
-    slots = kernel.operands + kernel.results + tangents
-    return Kernel(run, slots, kernel.results, 2 * kernel.size, linear=len(moving))
+    with_tiles = [leaf if has else None for leaf, has in zip(leaves, laned, strict=True)]
+    cost = kernel.cost and kernel.cost(kernel.unflatten(leaves))
+    return jax.tree.leaves(map_tiles(one_tile, with_tiles, tile_width(kernel.size, count), cost))
 
 
-def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:
-    results = kernel(*operands)
-    moving = tuple(
-        i for i, dot in enumerate(tangents) if type(dot) is not ad.Zero and kernel.operands[i].moves
-    )
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    if not moving:
-        return results, zeros
-    derive = kernel.derivative or functools.partial(_forward_only_derivative, kernel)
-    dots = iter(derive(moving)(*operands, *results, *(tangents[i] for i in moving)))
-    return results, [
-        next(dots) if s.moves else z for s, z in zip(kernel.results, zeros, strict=True)
+@own_settings()
+def run_whole(*leaves: Any, kernel: Kernel) -> list[Any]:
+    """The kernel as an accelerator runs it: all lanes at once."""
+    return jax.tree.leaves(kernel.run_flat(False, leaves))
+
+
+def _result_types(*leaves: Any, kernel: Kernel) -> list[Any]:
+    lanes, blank = kernel.lanes(leaves), leaves[0]
+    sharding = blank.sharding.update(spec=jax.sharding.PartitionSpec())
+    return [
+        blank.update(shape=slot.shape + lanes, dtype=slot.dtype, weak_type=False, sharding=sharding)
+        for slot in jax.tree.leaves(kernel.results)
     ]
 
 
-def _transposed(kernel: Kernel) -> Kernel:
-    if kernel.transposed is None:
-        raise NotImplementedError(
-            "reverse mode cannot be taken of a derivative of integrate, as in grad(grad(f)): "
-            "use jax.hessian(f), or jax.jacfwd of jax.grad(f)"
-        )
-    return kernel.transposed()
+def _as_lanes(leaf: Any, axis: int | None, slot: Slot, count: int, inner: tuple[int, ...]) -> Any:
+    """A `vmap`'s axis of length `count`, and any `inner` lanes, as one last axis."""
+    rank, is_batched = len(slot.shape), axis is not None
+    has_inner = jnp.ndim(leaf) > rank + is_batched
+    if not is_batched and not has_inner:
+        return leaf
+    leaf = leaf if axis is None else jnp.moveaxis(leaf, axis, rank)
+    kept = [*range(rank), *[rank] * is_batched, *[rank + 1] * has_inner]
+    full = lax.broadcast_in_dim(leaf, (*slot.shape, count, *inner), kept)
+    return full.reshape(*slot.shape, count * math.prod(inner))
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, kernel: Kernel) -> list[Any]:
-    fixed = len(operands) - kernel.linear
-    results = _transposed(kernel)(*operands[:fixed], *map(ad.instantiate_zeros, cotangents))
-    pairs = zip(operands[fixed:], results, strict=True)
-    return [None] * fixed + [ct if ad.is_undefined_primal(a) else None for a, ct in pairs]
+@own_settings()
+def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:
+    pairs = list(zip(leaves, axes, strict=True))
+    count = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
+    slots = jax.tree.leaves(kernel.results)
+    batched = kernel.unflatten([axis is not None for axis in axes])
+    if not any(jax.tree.leaves((batched.shared, batched.own))):
+        # A Jacobian: many tangents or cotangents share one trajectory.
+        linear = kernel.unflatten([_in_front(leaf, axis, count) for leaf, axis in pairs])
+        operands = kernel.unflatten(leaves)._replace(linear=linear.linear)
+        return jax.tree.leaves(stacked(kernel, count)(operands)), [0] * len(slots)
+
+    inner = kernel.lanes([a if axis is None else _without(a, axis) for a, axis in pairs])
+    merged = [_as_lanes(*p, s, count, inner) for p, s in zip(pairs, kernel.slots, strict=True)]
+    results = jax.tree.leaves(kernel(kernel.unflatten(merged)))
+    split = [a.reshape(*s.shape, count, *inner) for a, s in zip(results, slots, strict=True)]
+    return split, [len(slot.shape) for slot in slots]
 
 
-_kernel_p = Primitive("jaxsplit_loop")
-_kernel_p.multiple_results = True
-_kernel_p.def_impl(_run_in_tiles)
-_kernel_p.def_abstract_eval(_result_types)
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_run_whole, multiple_results=True))
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_run_in_tiles, multiple_results=True), "cpu")
-batching.primitive_batchers[_kernel_p] = _batch
-ad.primitive_jvps[_kernel_p] = _jvp
-ad.primitive_transposes[_kernel_p] = _transpose
+def _in_front(leaf: Any, axis: int | None, count: int) -> Any:
+    return lax.broadcast(leaf, (count,)) if axis is None else jnp.moveaxis(leaf, axis, 0)
+
+
+def _without(leaf: Any, axis: int) -> Slot:
+    return Slot(leaf.shape[:axis] + leaf.shape[axis + 1 :], leaf.dtype)
+
+
+kernel_p = Primitive("jaxsplit_loop")
+kernel_p.multiple_results = True
+kernel_p.def_impl(run_in_tiles)
+kernel_p.def_abstract_eval(_result_types)
+mlir.register_lowering(kernel_p, mlir.lower_fun(run_whole, multiple_results=True))
+mlir.register_lowering(kernel_p, mlir.lower_fun(run_in_tiles, multiple_results=True), "cpu")
+batching.primitive_batchers[kernel_p] = _batch

@@ -40,18 +40,14 @@ def cond(condition: Any, if_true: Callable[[], PyTree], if_false: Callable[[], P
     return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
-def repeat(
-    left: Callable[[PyTree], Any], body: Callable[..., Any], carry: PyTree, block: int = 1
-) -> Any:
-    """Apply `body` until `left(carry)`, the number of turns still wanted, is zero.
+def repeat(goes_on: Callable[..., Any], body: Callable[..., Any], carry: PyTree, block: int) -> Any:
+    """`while_loop`, asking whether to go on only after each `block` of turns.
 
-    A GPU reports back to the host on every turn of a loop of unknown length, so there each turn
-    does a `block` of them.
+    A GPU waits for the host on every turn of a loop of unknown length, but not within a block.
+    So `body` must leave a finished carry as it is.
     """
-    if block > 1:
-        carry = while_loop(
-            lambda carry: left(carry) >= block,
-            lambda carry: scan(lambda c, _: (body(c), None), carry, None, length=block)[0],
-            carry,
-        )
-    return while_loop(lambda carry: left(carry) > 0, body, carry)
+
+    def whole_block(carry: PyTree) -> PyTree:
+        return scan(lambda c, _: (body(c), None), carry, None, length=block)[0]
+
+    return while_loop(goes_on, body if block == 1 else whole_block, carry)

@@ -165,7 +165,7 @@ def test_transit_times_weigh_the_unseen_neighbour(tmp_path):
         ({"t_end": [1.0, 2.0]}, "give one time"),
         ({"t_end": np.inf}, "give finite times"),
         ({"condition": lambda s: s.x > 0}, "returned bool"),
-        ({"condition": lambda s: jnp.stack([s.x, s.v])}, "one real number"),
+        ({"condition": lambda s: jnp.ones((2, 2)) * s.x}, "one real number"),
     ],
 )
 def test_bad_input_is_refused(changes, message):

@@ -18,7 +18,10 @@ HUGE = js.State(np.zeros(10**6), np.zeros(10**6))
     ("changes", "message"),
     [
         *(({"dt": dt}, "dt must be positive and finite") for dt in (0, -0.1, np.nan, np.inf)),
-        ({"dt": None}, "exactly one of dt.*neither"),
+        ({"dt": None, "steps": 10, "tol": 1e-6}, "goes with neither dt nor tol"),
+        *(({"tol": tol}, "tol is a relative error") for tol in (0, -1e-6, np.nan, 2)),
+        ({"tol": 1e-17}, "below what float64 can deliver.*1e-15 or more"),
+        ({"tol": 1e-6, "adjoint": "reversible"}, "a run with a tolerance"),
         ({"steps": 10}, "exactly one of dt.*both"),
         ({"dt": None, "steps": 0}, "steps must be a whole number"),
         ({"dt": None, "steps": 2.5}, "steps must be a whole number"),

@@ -43,13 +43,13 @@ def test_failing_orbit_spoils_neither_its_neighbours_nor_their_gradient():
     assert slope == pytest.approx(2 * 4 * np.pi, rel=1e-10)
 
 
-def test_new_batch_of_the_same_shape_compiles_nothing_and_bad_orbits_are_named():
+def test_new_batch_of_the_same_shape_compiles_nothing_and_bad_orbits_are_named(compiles):
     counter, ones = Counter(), np.ones(4)
     js.integrate_batch(js.newtonian(counter.force, 1.0), js.State(ones, ones), 1.0, dt=0.1)
-    traces, broken = counter.traces, js.State([1, 1, np.nan, 1], ones)
+    before, broken = len(compiles), js.State([1, 1, np.nan, 1], ones)
     with pytest.raises(ValueError, match="orbit 2: the start's x holds NaN"):
         js.integrate_batch(js.newtonian(counter.force, 2.0), broken, 9.0, dt=0.2)
-    assert counter.traces == traces
+    assert len(compiles) == before
 
 
 def test_sizes_that_disagree_are_named():

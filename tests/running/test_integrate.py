@@ -82,13 +82,12 @@ def test_compensated_sums_rescue_a_long_float32_run():
     assert errors[1] < 1e-7 and errors[0] > 30 * errors[1]
 
 
-def test_new_numbers_of_the_same_shapes_compile_nothing_again():
-    counter = Counter()
-    js.integrate(js.newtonian(counter.force, 1.0), CIRCLE, [1.0, 2.0], dt=0.1)
-    traces = counter.traces
-    other = js.State(np.array([2, 1]), jnp.ones(2), t=4)
-    js.integrate(js.newtonian(counter.force, np.float64(3)), other, np.array([700, -5]), dt=1)
-    assert counter.traces == traces > 0
+def test_new_numbers_of_the_same_shapes_compile_nothing_again(compiles):
+    force, other = Counter().force, js.State(np.array([2, 1]), jnp.ones(2), t=4)
+    js.integrate(js.newtonian(force, 1.5), CIRCLE, [1.0, 2.0], dt=0.1)
+    before = len(compiles)
+    js.integrate(js.newtonian(force, np.float64(3)), other, np.array([700, -5]), dt=1)
+    assert len(compiles) == before
 
 
 def test_variable_that_a_force_reads_may_be_given_a_new_value():

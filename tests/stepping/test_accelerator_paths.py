@@ -14,11 +14,11 @@ from jaxsplit.tracing import kernel
 @pytest.fixture
 def _as_on_an_accelerator():
     def lower_with(run):
-        mlir.register_lowering(kernel._kernel_p, mlir.lower_fun(run, multiple_results=True), "cpu")
+        mlir.register_lowering(kernel.kernel_p, mlir.lower_fun(run, multiple_results=True), "cpu")
 
-    lower_with(kernel._run_whole)
+    lower_with(kernel.run_whole)
     yield
-    lower_with(kernel._run_in_tiles)
+    lower_with(kernel.run_in_tiles)
 
 
 @pytest.mark.usefixtures("_as_on_an_accelerator")

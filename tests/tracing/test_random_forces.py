@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 import jaxsplit as js
-from jaxsplit.tracing.continuation import continued
 from jaxsplit.tracing.flow import Flow
-from jaxsplit.tracing.powers import with_fast_powers
+from jaxsplit.tracing.passes.continuation import continued
+from jaxsplit.tracing.passes.powers import with_fast_powers
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7 - 0.5
 ON_ONE = {

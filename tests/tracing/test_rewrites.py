@@ -10,9 +10,9 @@ from jax import lax
 from scipy.integrate import solve_ivp
 
 import jaxsplit as js
-from jaxsplit.tracing.continuation import continued
 from jaxsplit.tracing.flow import Flow
-from jaxsplit.tracing.powers import with_fast_powers
+from jaxsplit.tracing.passes.continuation import continued
+from jaxsplit.tracing.passes.powers import with_fast_powers
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7 - 0.5
 POINT = np.array([0.7, -1.3, 0.4])

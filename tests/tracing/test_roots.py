@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsplit.tracing import roots
-from jaxsplit.tracing.continuation import continued
+from jaxsplit.tracing.passes.continuation import continued
 
 SQUARES = np.geomspace(1e-120, 1e120, 41)
 

@@ -20,7 +20,7 @@ from jax.extend.core import JaxprEqn
 from jaxsplit.arrays import is_concrete
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.jaxprs import as_written, evaluate, names, trace
-from jaxsplit.tracing.powers import with_fast_powers
+from jaxsplit.tracing.passes.powers import with_fast_powers
 
 _ANALYTIC = names("""
     add add_any sub mul div neg integer_pow pow square sqrt rsqrt exp exp2 expm1 log log1p logistic

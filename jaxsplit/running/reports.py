@@ -1,0 +1,81 @@
+"""After a run whose results can be read: raise for invalid input, and warn of what went wrong."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsplit.arrays import is_concrete
+from jaxsplit.running.faults import raise_for_run
+from jaxsplit.running.run import Job, Options
+from jaxsplit.state import Solution, Status
+from jaxsplit.stepping.tolerance import MOST_STEPS
+from jaxsplit.stepping.watch import largest_resolved_error
+from jaxsplit.warn import warn
+
+# Collisions are asked for, so they get no warning.
+_FAILURES = {
+    Status.NON_FINITE: (
+        "turned non-finite in the step",
+        "Look for a singularity in the force, or a place where it is undefined. At a fixed step, "
+        "use a smaller dt, or leave dt out",
+    ),
+    Status.STEP_TOO_SMALL: (
+        "needed a step too short for the clock",
+        "That is a singularity, such as a collision of point masses: use softening, min_distance "
+        "or radii, or end the run sooner",
+    ),
+    Status.STIFF: (
+        "slowed to a crawl",
+        f"The equation is stiff, its force is rough, or the run needs over {MOST_STEPS:.0e} steps: "
+        "remove the fastest time scale, raise tol, or use a stiff solver",
+    ),
+}
+
+
+def report(options: Options, job: Job, solution: Solution, last_good: Any) -> None:
+    """After one run."""
+    status = solution.status
+    # Reading the status is the only check that a valid outermost call pays for.
+    if status is Status.INVALID_INPUT or not is_concrete(status):
+        raise_for_run(*job[:6])
+    else:
+        warn_of_trouble(options, solution, last_good)
+
+
+def warn_of_trouble(options: Options, solution: Solution, last_good: Any) -> None:
+    """After one run or a batch: warn of orbits that failed, and of those that a step outran."""
+    status = np.asarray(solution.status)
+    for failure, (what, remedy) in _FAILURES.items() if status.any() else ():
+        failed = np.flatnonzero(status == failure)
+        if len(failed):
+            which = "the orbit"
+            if status.ndim:
+                which = f"{len(failed)} of {status.size} orbits, first orbit {failed[0]},"
+            warn(
+                f"{which} {what} after t = {np.ravel(last_good)[failed[0]]:.10g}; from there on, "
+                f"ok is False and the rows hold NaN. {remedy}"
+            )
+    if options.check and is_concrete(solution.step_error):
+        errors = np.asarray(solution.step_error)
+        if (errors > largest_resolved_error(options.method)).any():
+            _warn_of_long_steps(options, errors, status)
+
+
+def _warn_of_long_steps(options: Options, errors: np.ndarray, status: np.ndarray) -> None:
+    limit = largest_resolved_error(options.method)
+    has_ended = np.expand_dims(status == Status.NON_FINITE, tuple(range(status.ndim, errors.ndim)))
+    errors = np.where(has_ended | np.isnan(errors), 0, errors)
+    if not (count := np.count_nonzero(errors > limit)):
+        return
+    worst = np.unravel_index(errors.argmax(), errors.shape)
+    axes = ["orbit"] * status.ndim + ["body"] * (errors.ndim - status.ndim)
+    which = "the orbit"
+    if axes:
+        place = ", ".join(f"{axis} {i}" for axis, i in zip(axes, worst, strict=True))
+        plural = "bodies" if axes[-1] == "body" else "orbits"
+        which = f"{count:,} of {errors.size:,} {plural}, worst of all {place}"
+    warn(
+        f"the fixed step is too long to resolve {which}: step_error reaches {errors[worst]:.1e}, "
+        f"and should be below {limit:.0e}. Leave out dt and steps, or give tol=, so that steps "
+        "follow the motion; or use a smaller dt. check=False turns this watch off"
+    )

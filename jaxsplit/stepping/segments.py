@@ -1,0 +1,131 @@
+"""A segment is a part of a run that has been made, in the form in which it is differentiated."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxsplit.stepping.stepper import Stepper, Tick
+from jaxsplit.systems.system import Phase
+from jaxsplit.trees import PyTree, pytree, select
+
+# A GPU waits for the host once for each block, so a block is at least this many force calls.
+_CALLS_IN_A_BLOCK = 256
+_LARGE_STATE = 300_000  # from here on a wait costs nothing beside a step, and an idle step much
+
+
+def block_length(stepper: Stepper, size: int, on_cpu: bool) -> int:
+    """How many steps of a state of `size` numbers a loop takes before it asks whether to go on."""
+    return 1 if on_cpu or size > _LARGE_STATE else -(-_CALLS_IN_A_BLOCK // stepper.method.stages)
+
+
+class Entry(NamedTuple):
+    """One turn of a replay, as it is written on the tape. Its numbers have no derivatives."""
+
+    is_step: Any  # false for a rejected step, and for a lane that has finished
+    place: PyTree  # what `Segment.tick` needs
+
+
+class Segment:
+    """Steps from the time t0 that can be replayed. Subclasses are `pytree` classes.
+
+    A replay's `cursor` holds all that it needs beside the phase. Any number may have lanes.
+    """
+
+    stepper: Stepper
+    t0: Any
+    h: Any
+    count: Any  # the steps that the run took
+
+    @property
+    def parts(self) -> int:
+        """Into how many equal steps of the method each step is divided."""
+        return 1
+
+    def tick(self, place: PyTree) -> Tick:
+        """The step of an `Entry`, with its derivatives by the segment's numbers."""
+        raise NotImplementedError
+
+    def begin(self, phase: Phase, moving: tuple[int, ...], lanes: tuple[int, ...]) -> PyTree:
+        """The first cursor. `moving` gives the places of the segment's leaves that have tangents."""
+        raise NotImplementedError
+
+    def known_turns(self) -> Any:
+        """How many turns a replay takes, or 0 if only the replay can tell."""
+        return 0
+
+    def is_unfinished(self, cursor: PyTree) -> Any:
+        """For each lane, whether the replay has turns left."""
+        raise NotImplementedError
+
+    def has_failed(self, cursor: PyTree) -> Any:
+        """For each lane, whether a finished replay fell short of the end."""
+        return False
+
+    def turn(
+        self, cursor: PyTree, phase: Phase, moving: tuple[int, ...]
+    ) -> tuple[PyTree, Phase, Entry]:
+        """One turn of the replay, with no derivatives."""
+        raise NotImplementedError
+
+    def blank_entry(self, cursor: PyTree) -> Entry:
+        """An entry of the form that `turn` gives."""
+        raise NotImplementedError
+
+    def shortened(self, fraction: Any) -> Self:
+        """For a side step: this fraction of it."""
+        return dataclasses.replace(self, h=fraction * self.h)  # type: ignore[type-var]
+
+    def end_time(self) -> Any:
+        """For a side step: the time that flows are given at its end."""
+        return self.t0 + self.h if self.stepper.in_physical_time else self.t0
+
+    def single_step(self, phase: Phase) -> Phase:
+        """For a side step: the phase after it."""
+        return self.stepper.steps(Tick(self.t0, jnp.int32(0), self.h), phase, self.parts)
+
+    def status(self, before: Phase, after: Phase) -> Any:
+        """For a side step: the system's view of it."""
+        return self.stepper.status(before, after, self.h)
+
+
+@pytree
+class EqualSteps(Segment):
+    """`count` steps of length `h` on the grid t0 + index · h, from the index `first`.
+
+    All lanes share one counter, and one clock if they share a grid.
+    """
+
+    stepper: Stepper
+    t0: Any
+    h: Any
+    first: Any
+    count: Any
+
+    @classmethod
+    def single(cls, stepper: Stepper, t0: Any, h: Any, index_type: Any) -> "EqualSteps":
+        """One step of length h from t0."""
+        return cls(stepper, t0, h, jnp.zeros((), index_type), jnp.ones((), index_type))
+
+    def tick(self, place: Any) -> Tick:
+        return Tick(self.t0, self.first + place, self.h)
+
+    def begin(self, phase: Phase, moving: tuple[int, ...], lanes: tuple[int, ...]) -> jax.Array:
+        return jnp.zeros((), self.count.dtype)
+
+    def known_turns(self) -> Any:
+        return self.count.max(initial=0)
+
+    def is_unfinished(self, cursor: jax.Array) -> Any:
+        return cursor < self.count
+
+    def turn(
+        self, cursor: jax.Array, phase: Phase, moving: tuple[int, ...]
+    ) -> tuple[jax.Array, Phase, Entry]:
+        is_step = self.is_unfinished(cursor)
+        phase = select(is_step, self.stepper.step(self.tick(cursor), phase), phase)
+        return cursor + 1, phase, Entry(is_step, cursor)
+
+    def blank_entry(self, cursor: jax.Array) -> Entry:
+        return Entry(self.is_unfinished(cursor), cursor)

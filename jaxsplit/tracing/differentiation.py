@@ -1,0 +1,178 @@
+"""The derivatives of a `Kernel`. There are three kinds, and each is a function below.
+
+A kernel may stand for an equivalent function that JAX can differentiate. It may have a tangent
+kernel, which is linear, and whose transpose is its adjoint kernel. And those two, being plain
+loops, have forward derivatives of their own, which give second derivatives.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import ad
+
+from jaxsplit.tracing.compiling import own_settings
+from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, kernel_p, slots_of
+from jaxsplit.tracing.passes.lanes import with_lanes
+from jaxsplit.trees import PyTree
+
+
+class Moving(NamedTuple):
+    """A pytree, and those of its leaves that have tangents, by their places in its flat order."""
+
+    tree: PyTree
+    places: tuple[int, ...]
+
+    @property
+    def values(self) -> list[Any]:
+        """The leaves that move."""
+        leaves = jax.tree.leaves(self.tree)
+        return [leaves[place] for place in self.places]
+
+    def replaced(self, values: Sequence[Any]) -> PyTree:
+        """The tree, with other values for the leaves that move."""
+        leaves, structure = jax.tree.flatten(self.tree)
+        changes = dict(zip(self.places, values, strict=True))
+        return structure.unflatten(changes.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    def in_lanes(self, slots: PyTree, lanes: tuple[int, ...]) -> "Moving":
+        """With the lanes on every leaf that moves, since each lane has a tangent of its own."""
+        pairs = zip(self.values, Moving(slots, self.places).values, strict=True)
+        return self._replace(tree=self.replaced([with_lanes(a, s.shape, lanes) for a, s in pairs]))
+
+
+class Linearization(NamedTuple):
+    """The point at which a loop from `start` to `end` is differentiated."""
+
+    lanes: Lanes
+    parameters: Moving
+    start: PyTree
+    end: PyTree
+
+
+def call_with_equivalent(kernel: Kernel, equivalent: Callable[..., PyTree], *parts: Any) -> PyTree:
+    """Call `kernel`. Its derivatives are those of `equivalent(shared, own)`, written for one lane."""
+
+    def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+        def flat(*leaves: Any) -> PyTree:
+            return equivalent(*kernel.unflatten(leaves)[:2])
+
+        axes = [-1 if has else None for has in kernel.laned(jax.tree.leaves(moving.tree))]
+        function = jax.vmap(flat, axes, -1) if -1 in axes else flat
+        return jax.jvp(
+            lambda values: function(*jax.tree.leaves(moving.replaced(values))),
+            (moving.values,),
+            (tangents,),
+        )
+
+    return dataclasses.replace(kernel, jvp=jvp)(Operands(*parts))
+
+
+def with_derivatives(
+    parameters: PyTree,
+    start: PyTree,
+    end: PyTree,
+    push: Callable[[Linearization, PyTree], PyTree],
+    pull: Callable[[Linearization, PyTree], PyTree],
+    cost: Callable[[PyTree], Any] | None = None,
+) -> PyTree:
+    """`end`, which a loop has reached from `start`, given that loop's derivatives.
+
+    `push(point, (parameters' tangents, start's tangent))` is the end's tangent, and
+    `pull(point, end's cotangent)` its transpose. `cost(parameters)` measures a lane's work.
+    """
+    slots = slots_of(Operands(parameters, (start, end)))
+    state, size = slots.own[0], max(1, sum(map(jnp.size, jax.tree.leaves(start))))
+    count = len(jax.tree.leaves(parameters))
+
+    def linear_kernels(places: tuple[int, ...]) -> Kernel:
+        def run(rule: Callable[..., PyTree], lanes: Lanes, operands: Operands) -> PyTree:
+            moving = Moving(operands.shared, places).in_lanes(slots.shared, lanes.shape)
+            return rule(Linearization(lanes, moving, *operands.own), operands.linear)
+
+        def kernel(rule: Any, inputs: PyTree, outputs: PyTree, transposed: Any) -> Kernel:
+            work = cost and (lambda operands: cost(operands.shared))
+            operands = slots._replace(linear=inputs)
+            return Kernel(
+                functools.partial(run, rule), operands, outputs, 2 * size, work, None, transposed
+            )
+
+        inputs = Moving(slots.shared, places).values, state
+        adjoint = kernel(pull, state, inputs, lambda: tangent)
+        tangent: Kernel = kernel(push, inputs, state, lambda: adjoint)
+        return tangent
+
+    def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+        parameters, (start, _), _ = operands = moving.tree
+        end = kernel(operands)
+        places = tuple(place for place in moving.places if place < count)
+        d_start = Moving(jax.tree.map(jnp.zeros_like, operands), moving.places).replaced(tangents)
+        linear = tangents[: len(places)], d_start.own[0]
+        return end, linear_kernels(places)(Operands(parameters, (start, end), linear))
+
+    def keep_end(lanes: Lanes, operands: Operands) -> PyTree:
+        return operands.own[1]
+
+    kernel = Kernel(keep_end, slots, state, None, jvp=jvp)
+    return kernel(Operands(parameters, (start, jax.lax.stop_gradient(end))))
+
+
+def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+    """The derivative of a kernel that is itself a derivative. It has no transpose."""
+
+    def run(lanes: Lanes, operands: Operands) -> PyTree:
+        point = Moving(Operands(operands.shared, *operands.own), moving.places)
+        point = point.in_lanes(kernel.operands, lanes.shape)
+        return jax.jvp(
+            lambda values: kernel.run_flat(lanes.on_cpu, jax.tree.leaves(point.replaced(values))),
+            (point.values,),
+            (operands.linear,),
+        )[1]
+
+    def regrouped(operands: Operands, linear: list[Any]) -> Operands:
+        return Operands(operands.shared, (operands.own, operands.linear), linear)
+
+    slots = regrouped(kernel.operands, Moving(kernel.operands, moving.places).values)
+    derivative = Kernel(run, slots, kernel.results, kernel.size and 2 * kernel.size, kernel.cost)
+    return kernel(moving.tree), derivative(regrouped(moving.tree, tangents))
+
+
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+@own_settings()
+def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:
+    pairs = enumerate(zip(tangents, kernel.slots, strict=True))
+    places = tuple(i for i, (dot, slot) in pairs if type(dot) is not ad.Zero and _is_inexact(slot))
+    if places:
+        moving = Moving(kernel.unflatten(leaves), places)
+        rule = kernel.jvp or _jvp_of_loop
+        results, dots = map(jax.tree.leaves, rule(kernel, moving, [tangents[i] for i in places]))
+    else:
+        results = dots = jax.tree.leaves(kernel(kernel.unflatten(leaves)))
+    return results, [
+        dot if places and _is_inexact(result) else ad.Zero(jax.typeof(result).to_tangent_aval())
+        for result, dot in zip(results, dots, strict=True)
+    ]
+
+
+@own_settings()
+def _transpose(cotangents: Sequence[Any], *leaves: Any, kernel: Kernel) -> list[Any]:
+    if kernel.transposed is None:
+        raise NotImplementedError(
+            "reverse mode cannot be taken of a derivative of integrate, as in grad(grad(f)): "
+            "use jax.hessian(f), or jax.jacfwd of jax.grad(f)"
+        )
+    operands = kernel.unflatten(leaves)
+    incoming = jax.tree.structure(kernel.results).unflatten(map(ad.instantiate_zeros, cotangents))
+    outgoing = jax.tree.leaves(kernel.transposed()(operands._replace(linear=incoming)))
+    padded = [None] * (len(leaves) - len(outgoing)) + outgoing
+    return [ct if ad.is_undefined_primal(a) else None for a, ct in zip(leaves, padded, strict=True)]
+
+
+ad.primitive_jvps[kernel_p] = _jvp
+ad.primitive_transposes[kernel_p] = _transpose

@@ -1,0 +1,1 @@
+"""Passes over traced programs: faster, on lanes, on complex numbers, or differentiable at rest."""
