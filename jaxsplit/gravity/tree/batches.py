@@ -18,7 +18,6 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jaxsplit.tracing import loops
 
 NOWHERE = np.int32(2**30)
-_COUNTED_AT_ONCE = 32
 
 
 class Widths(NamedTuple):
@@ -33,7 +32,7 @@ class Widths(NamedTuple):
     def for_device(cls, on_cpu: bool, leaves: int) -> "Widths":
         """A CPU's batches stay in its first-level cache. A GPU's must occupy all its threads."""
         if on_cpu:
-            return cls(256, 32, 16, 2**14)
+            return cls(128, 32, 8, 2**14)
         width = min(2**16, max(64, 1 << leaves.bit_length()))
         return cls(4 * width, 2 * width, width // 2, 32 * width)
 
@@ -83,14 +82,8 @@ def in_batches(body: Callable[[Any, jax.Array], Any], carry: Any, count: Any, wi
 
 
 def running_count(flags: jax.Array) -> jax.Array:
-    """`cumsum` of flags along the last axis. Matrix products do that several times as fast."""
-    *leading, length = flags.shape
-    width = min(length, _COUNTED_AT_ONCE)
-    padding = [(0, 0)] * len(leading) + [(0, -length % width)]
-    blocks = stored(jnp.pad(flags.astype("float32"), padding)).reshape(-1, width)
-    counts = jnp.matmul(blocks, np.triu(np.ones((width, width), "float32")), precision="highest")
-    counts = stored(counts).astype("int32").reshape(*leading, -1, width)
-    if length > width:
-        sums = counts[..., -1:]
-        counts += stored(jnp.cumsum(sums, -2, dtype="int32") - sums)
-    return counts.reshape(*leading, -1)[..., :length]
+    """`cumsum` along the last axis, in whole vectors (Hillis and Steele 1986)."""
+    for doubling in range((flags.shape[-1] - 1).bit_length()):
+        shift = [(0, 0, 0)] * (flags.ndim - 1) + [(1 << doubling, -(1 << doubling), 0)]
+        flags = stored(flags + lax.pad(flags, np.zeros((), flags.dtype), shift))
+    return flags

@@ -161,7 +161,7 @@ def _of(axis: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def _count_before(flags: jax.Array) -> jax.Array:
-    return stored(jnp.pad(running_count(flags.T).T, ((1, 0), (0, 0))))
+    return stored(jnp.pad(jnp.cumsum(flags, 0, dtype="int32"), ((1, 0), (0, 0))))
 
 
 def _partitioned(orders: jax.Array, axis: jax.Array, low: jax.Array, cut: jax.Array) -> jax.Array:
@@ -172,7 +172,7 @@ def _partitioned(orders: jax.Array, axis: jax.Array, low: jax.Array, cut: jax.Ar
     bodies = stored(_of(axis[:, None], orders)).ravel()
     sides = updated(jnp.zeros(padded, "int8"), bodies, jnp.repeat(second.astype("int8"), LEAF_SIZE))
     moves = rows(sides, orders)
-    in_leaf = running_count(moves)
+    in_leaf = running_count(moves).astype("int32")
     in_leaves = in_leaf[..., -1]
     in_cells = LEAF_SIZE * rows(_count_before(second[:, None]), low).T
     before = stored(jnp.cumsum(in_leaves, 1, dtype="int32") - in_leaves - in_cells)

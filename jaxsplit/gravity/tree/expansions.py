@@ -10,12 +10,12 @@ few terms. Arrays are batches, with a row for each term.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from jaxsplit.gravity.tree.batches import stored, total
 from jaxsplit.tracing.roots import inverse_root
@@ -29,6 +29,11 @@ class Term(NamedTuple):
 
     field: int
     powers: Powers
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """Sorted by this, terms that differ only in y and z are neighbours in any product too."""
+        return self.field, order_of(self.powers), *self.powers[3:], *self.powers[:2]
 
 
 class Expansion(NamedTuple):
@@ -46,9 +51,9 @@ def order_of(powers: Powers) -> int:
 
 
 def all_powers(variables: int, order: int) -> list[Powers]:
-    """Those up to `order`, each after all that divide it."""
+    """Those up to `order`, by rank."""
     every = itertools.product(range(order + 1), repeat=variables)
-    return sorted((powers for powers in every if order_of(powers) <= order), key=order_of)
+    return sorted((powers for powers in every if order_of(powers) <= order), key=lambda powers: Term(0, powers).rank)
 
 
 def _plus(a: Powers, b: Powers, sign: int = 1) -> Powers:
@@ -71,94 +76,123 @@ def cell_terms(own: Sequence[Term], others: Sequence[Term], order: int) -> list[
     return [term for term in itertools.starmap(Term, every) if is_needed(term)]
 
 
-def _monomials(vector: Sequence[Any], order: int, factorials: bool) -> dict[Powers, Any]:
-    constant, *others = all_powers(len(vector), order)
-    values = {constant: jnp.ones_like(vector[0])}
-    for powers in others:
-        axis = max(i for i, power in enumerate(powers) if power)
-        lower = (*powers[:axis], powers[axis] - 1, *powers[axis + 1 :])
-        factor = vector[axis] * (1 / powers[axis]) if factorials else vector[axis]
-        values[powers] = values[lower] * factor
-    return values
+def _picked(table: jax.Array, index: Any) -> jax.Array:
+    """Rows of a batch, at indices known beforehand. This joins the loop that uses them."""
+    index = np.int32(index)
+    if (np.diff(index) == 1).all():
+        return table[index[0] : index[-1] + 1]
+    return table.at[np.int32(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _table(values: dict[Powers, Any]) -> dict[Powers, Any]:
-    return dict(zip(values, stored(jnp.stack(list(values.values()))), strict=True))
+def _monomials(vector: jax.Array, every: Sequence[Powers], factors: Sequence[float]) -> jax.Array:
+    """A row for each of the powers of a vector's coordinates, times its factor."""
+    vector = stored(jnp.concatenate([vector, jnp.ones_like(vector[:1])]))
+    axes = [[axis for axis, power in enumerate(powers) for _ in range(power)] for powers in every]
+    product = np.array(factors, vector.dtype)[:, None]
+    for index in itertools.zip_longest([len(vector) - 1], *axes, fillvalue=len(vector) - 1):
+        product = product * _picked(vector, index[1:])
+    return stored(product)
 
 
-def _shift(inner: Expansion, outer: Expansion) -> tuple[dict[Powers, Any], jax.Array]:
-    """δᵏ / k! from the outer centre to the inner one, and the ratio of their sizes."""
-    inverse = 1 / outer.size
-    offset = [
-        (a - b) * inverse**weight
-        for a, b, weight in zip(inner.centre, outer.centre, _WEIGHTS, strict=False)
-    ]
-    *offset, ratio = stored(jnp.stack([*offset, _over(inner.size, inverse)]))
+def _convolved(
+    given: Expansion,
+    wanted: Sequence[Term],
+    table: dict[Powers, int],
+    values: jax.Array,
+    signs: tuple[int, int],
+    ratios: tuple[Any, Any],
+    factor: Any = None,
+) -> jax.Array:
+    """Σ given[l] × values[table[±l ± k]] × ratios[0]^|l| × ratios[1]^|k|, for each k wanted.
+
+    Neighbouring terms share a loop, which halves the time to compile. Powers that are not in the
+    table take the last row of `values`, which is 0.
+    """
+    blocks = []
+    for (field, order, *_), block in itertools.groupby(wanted, lambda term: term.rank[:-1]):
+        outputs = [_times(signs[1], term.powers) for term in block]
+        series: dict[int, list[jax.Array]] = {}
+        for row, (its_field, powers) in enumerate(given.terms):
+            keys = [_plus(k, powers, signs[0]) for k in outputs]
+            if its_field == field and any(key in table for key in keys):
+                index = [table.get(key, len(values) - 1) for key in keys]
+                product = given.values[row : row + 1] * _picked(values, index)
+                series.setdefault(order_of(powers), []).append(product)
+        result = _times_power(_horner(series, ratios[0]), ratios[1], order)
+        blocks.append(stored(result if factor is None else result * factor))
+    return jnp.concatenate(blocks)
+
+
+def _times(sign: int, powers: Powers) -> Powers:
+    return tuple(sign * power for power in powers)
+
+
+def _times_power(value: jax.Array, ratio: Any, power: int) -> jax.Array:
+    return value if ratio is None or power == 0 else value * ratio**power
+
+
+def _horner(series: dict[int, list[jax.Array]], ratio: Any) -> jax.Array:
+    """Σ ratioⁿ × sum(series[n])."""
+    orders, result = sorted(series, reverse=True), []
+    for order, lower in zip(orders, [*orders[1:], 0], strict=True):
+        result = [_times_power(total(series[order] + result), ratio, order - lower)]
+    return result[0]
+
+
+def _shift(inner: Expansion, outer: Expansion) -> tuple[dict[Powers, int], jax.Array, jax.Array]:
+    """The table of δᵏ / k! from the outer centre to the inner one; and the ratio of the sizes."""
+    inverse = stored(1 / outer.size)
+    offset = (inner.centre - outer.centre) * inverse
+    if len(offset) == 4:
+        offset *= jnp.where(np.array(_WEIGHTS)[:, None] == 2, inverse, 1)
     highest = max(
         order_of(a.powers) - order_of(b.powers)
         for a, b in itertools.product(outer.terms, inner.terms)
         if a.field == b.field
     )
-    return _table(_monomials(offset, highest, factorials=True)), ratio
+    every = all_powers(len(offset), highest)
+    factors = [1 / math.prod(map(math.factorial, powers)) for powers in every]
+    values = _monomials(offset, [*every, every[0]], [*factors, 0])
+    return _numbered(every), values, _over(inner.size, inverse)
+
+
+def _numbered(every: Sequence[Powers]) -> dict[Powers, int]:
+    return {powers: row for row, powers in enumerate(every)}
 
 
 def _over(size: Any, inverse: jax.Array) -> jax.Array:
     return inverse if size is None else size * inverse
 
 
-def _times_power(value: jax.Array, ratio: jax.Array, power: int) -> jax.Array:
-    return lax.mul(value, lax.integer_pow(ratio, power)) if power else value
-
-
-def _series(products: list[tuple[Powers, jax.Array]], ratio: jax.Array) -> jax.Array:
-    """Σ ratio^order(powers) × value, by Horner's rule."""
-    orders = sorted({order_of(powers) for powers, _ in products}, reverse=True)
-    result: list[jax.Array] = []
-    for order, lower in zip(orders, [*orders[1:], 0], strict=True):
-        result += [value for powers, value in products if order_of(powers) == order]
-        result = [_times_power(total(result), ratio, order - lower)]
-    return result[0]
-
-
 def shifted_moments(child: Expansion, parent: Expansion) -> jax.Array:
     """A child's moments, as its parent's terms."""
-    shift, ratio = _shift(child, parent)
-    moments = list(zip(child.terms, child.values, strict=True))
-
-    def moment(term: Term) -> jax.Array:
-        steps = [
-            (t, m, _plus(term.powers, t.powers, -1)) for t, m in moments if t.field == term.field
-        ]
-        return _series([(t.powers, lax.mul(m, shift[k])) for t, m, k in steps if k in shift], ratio)
-
-    return stored(jnp.stack([moment(term) for term in parent.terms]))
+    table, values, ratio = _shift(child, parent)
+    return _convolved(child, parent.terms, table, values, (-1, 1), (ratio, None))
 
 
 def shifted_field(parent: Expansion, child: Expansion) -> jax.Array:
     """A parent's field, as its child's terms."""
-    shift, ratio = _shift(child, parent)
-    field = list(zip(parent.terms, parent.values, strict=True))
-
-    def derivative(term: Term) -> jax.Array:
-        steps = [(f, _plus(t.powers, term.powers, -1)) for t, f in field if t.field == term.field]
-        value = total(lax.mul(f, shift[k]) for f, k in steps if k in shift)
-        return _times_power(value, ratio, order_of(term.powers))
-
-    return stored(jnp.stack([derivative(term) for term in child.terms]))
+    table, values, ratio = _shift(child, parent)
+    return _convolved(parent, child.terms, table, values, (1, -1), (None, ratio))
 
 
-def _kernel_derivative(powers: Powers, monomials: dict[Powers, Any]) -> jax.Array:
-    """∂ᵏg at a softened distance of 1, from the monomials of the separation."""
-    spatial, by_s = powers[:3], sum(powers[3:])
-    terms = []
-    for pairs in itertools.product(*(range(power // 2 + 1) for power in spatial)):
-        n = sum(powers) - sum(pairs)
-        ways = math.prod(
-            math.comb(k, 2 * j) * _odd_product(j) for k, j in zip(spatial, pairs, strict=True)
-        )
-        factor = (-1) ** n * _odd_product(n) * ways / 2**by_s
-        terms.append(factor * monomials[_plus(spatial, pairs, -2)])
-    return total(terms)
+def _kernel_derivatives(direction: jax.Array, every: Sequence[Powers]) -> jax.Array:
+    """∂ᵏg at a softened distance of 1, and then a row of 0. Each is a short polynomial."""
+    table = _numbered(all_powers(3, order_of(every[-1])))
+    monomials = _monomials(direction, list(table), [1] * len(table))
+
+    def polynomial(powers: Powers) -> Iterator[tuple[int, float]]:
+        spatial = powers[:3]
+        for pairs in itertools.product(*(range(power // 2 + 1) for power in spatial)):
+            ways = [math.comb(k, 2 * j) * _odd_product(j) for k, j in zip(spatial, pairs, strict=True)]
+            n = sum(powers) - sum(pairs)
+            factor = (-1) ** n * _odd_product(n) * math.prod(ways) / 2 ** sum(powers[3:])
+            yield table[_plus(spatial, pairs, -2)], factor
+
+    parts = np.array(list(itertools.zip_longest(*map(polynomial, every), [], fillvalue=(0, 0))))
+    return stored(
+        total(part[:, 1:].astype(direction.dtype) * _picked(monomials, part[:, 0]) for part in parts)
+    )
 
 
 def _odd_product(count: int) -> int:
@@ -173,30 +207,14 @@ def mutual_fields(
     Both series are cut at the same total order, so the two forces are equal and opposite.
     """
     a, b = pair
-    apart = list(a.centre[:3] - b.centre[:3])
-    r2 = total([*(c * c for c in apart), softening2, *a.centre[3:], *b.centre[3:]])
-    inverse = stored(inverse_root(r2))
-    scaled = [*(c * inverse for c in apart), _over(a.size, inverse), _over(b.size, inverse)]
-    *direction, ratio_a, ratio_b = stored(jnp.stack(scaled))
-    monomials = _monomials(direction, order, factorials=False)
-    kernel = _table({k: _kernel_derivative(k, monomials) for k in all_powers(len(a.centre), order)})
-
-    def field(terms: Sequence[Term], source: Expansion, ratios: Any, at_a: bool) -> jax.Array:
-        moments = list(zip(source.terms, source.values, strict=True))
-
-        def derivative(term: Term) -> jax.Array:
-            products = []
-            for (which, powers), moment in moments:
-                if which == term.field and (both := _plus(powers, term.powers)) in kernel:
-                    product = lax.mul(moment, kernel[both])
-                    is_odd = sum((powers if at_a else term.powers)[:3]) % 2
-                    products.append((powers, lax.neg(product) if is_odd else product))
-            value = lax.mul(_series(products, ratios[1]), inverse)
-            return _times_power(value, ratios[0], order_of(term.powers))
-
-        return stored(jnp.stack([derivative(term) for term in terms]))
-
+    apart = a.centre[:3] - b.centre[:3]
+    r2 = total([*(apart * apart), softening2, *a.centre[3:], *b.centre[3:]])
+    inverse = stored(inverse_root(r2))[None]
+    every = all_powers(len(a.centre), order)
+    table, kernel = _numbered(every), _kernel_derivatives(apart * inverse, every)
+    ratio_a, ratio_b = _over(a.size, inverse), _over(b.size, inverse)
+    # An offset within b enters the separation with a minus sign.
     return [
-        field(wanted[0], b, (ratio_a, ratio_b), True),
-        field(wanted[1], a, (ratio_b, ratio_a), False),
+        _convolved(b, wanted[0], table, kernel, (1, 1), (-ratio_b, ratio_a), inverse),
+        _convolved(a, wanted[1], table, kernel, (1, 1), (ratio_a, -ratio_b), inverse),
     ]

@@ -85,7 +85,7 @@ class Cotangents(Field):
         axes = range(self.variables)
         as_target = {self.term(0, axis, *more) for axis in axes for more in self.components}
         as_source = [self.term(1, axis) for axis in axes] + [self.term(1)] * self.by_mass
-        return sorted(as_target) + as_source
+        return sorted([*as_target, *as_source], key=lambda term: term.rank)
 
     @property
     def results(self) -> int:

@@ -84,7 +84,7 @@ class Summation:
     def _cell(self, index: jax.Array, terms: Any, table: jax.Array | None = None) -> Expansion:
         frame = columns(self.frames, index)
         return Expansion(
-            terms, None if table is None else columns(table, index), frame[:-1], frame[-1]
+            terms, None if table is None else columns(table, index), frame[:-1], frame[-1:]
         )
 
     def _body(self, body: jax.Array, terms: Any) -> Expansion:
@@ -195,7 +195,7 @@ class Summation:
 
     def directly(self, leaves: jax.Array, places: jax.Array, share: tuple[Any, int]) -> jax.Array:
         """This device's share of the exact accelerations of a few bodies, (3, bodies)."""
-        (device, devices), width = share, self.widths.leaves // 2
+        (device, devices), width = share, self.widths.leaves
         # Without mass, a target does not pull itself.
         targets = stored(self.bodies[leaves, :, places].at[:, -1].set(0).T[..., None])
 

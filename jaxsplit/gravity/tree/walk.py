@@ -157,7 +157,7 @@ def over_pairs(
         split, cell = rows(lists, starts[_OPENED] + place).T
         second = stored(jnp.where(place < counts[_OPENED], cell, NOWHERE))
         kind, entries = criterion.sort(tree, stored(2 * split + lane % 2), second)
-        ranks = stored(running_count(kind[None] == np.arange(4, dtype="int32")[:, None]))
+        ranks = running_count(stored((kind[None] == np.arange(4, dtype="int32")[:, None]).astype("int32")))
         counts = jnp.where(np.arange(4) == _OPENED, kept, counts)
         places = ranks + (starts + counts - 1)[:, None]
         place = lax.select_n(kind, *places, jnp.full_like(kind, NOWHERE))
@@ -169,7 +169,7 @@ def over_pairs(
     def fill_and_sum(state: Any) -> Any:
         lists, counts = loops.while_loop(has_room, test_pairs, state[:2])
         carry = state[2]
-        for kind, width in enumerate((widths.cells, widths.leaves, widths.leaves)):
+        for kind, width in enumerate((widths.cells, widths.cells // 2, widths.leaves)):
 
             def act(carry: Any, index: jax.Array, kind: int = kind) -> Any:
                 pairs = rows(lists, starts[kind] + index).T
