@@ -14,19 +14,21 @@ from jaxsplit.tracing import loops
 _CHECKED_BODIES = 48
 _MOST_SUMS = 4
 _AIM = 0.5  # of the tolerance, for a sum that is taken again
-_WEAKEST_FORCE = (
-    1e-3  # of its leaf's pull; a force that cancels further is held to the error of this
-)
+_WEAKEST_FORCE = 1e-6  # of its leaf's pull; the error of a weaker force is judged against this
 
 
 def expansion_order(tolerance: float) -> int:
     """The order that reaches the tolerance soonest."""
-    return 4 if tolerance > 3e-4 else 5 if tolerance > 3e-5 else 6
+    return 4 if tolerance > 2e-4 else 5
 
 
 def allowed_error(tolerance: float) -> float:
-    """The error of one pair of cells. At tighter tolerances each body has more such pairs."""
-    return tolerance * (tolerance / 1e-3) ** 0.2
+    """The error of one pair of cells. At tighter tolerances each body has more such pairs.
+
+    The factors bring the rms error to about 0.9 of the tolerance for a uniform cube or a thin
+    sheet, whose pulls cancel more than most; a sphere then has about half of it.
+    """
+    return tolerance * (tolerance / 1e-3) ** 0.2 * {4: 1.0, 5: 1.4}[expansion_order(tolerance)]
 
 
 def refined(
@@ -64,7 +66,7 @@ def refined(
         error = jnp.sqrt(total(miss * miss).mean())
 
         sums = jnp.where(error * jnp.sqrt(weights.mean()) > tolerance, sums + 1, _MOST_SUMS)
-        factor = jnp.clip(_AIM * tolerance / error, 0.1, 1)
+        factor = jnp.clip(_AIM * tolerance / error, 0.1, 0.5)
         return sums, results, jnp.minimum(assumed, factor / jnp.sqrt((1 / square).mean(1)))
 
     start = np.int32(0), jnp.zeros((len(pull), 3, LEAF_SIZE), pull.dtype), jnp.ones_like(pull)

@@ -53,7 +53,10 @@ def order_of(powers: Powers) -> int:
 def all_powers(variables: int, order: int) -> list[Powers]:
     """Those up to `order`, by rank."""
     every = itertools.product(range(order + 1), repeat=variables)
-    return sorted((powers for powers in every if order_of(powers) <= order), key=lambda powers: Term(0, powers).rank)
+    return sorted(
+        (powers for powers in every if order_of(powers) <= order),
+        key=lambda powers: Term(0, powers).rank,
+    )
 
 
 def _plus(a: Powers, b: Powers, sign: int = 1) -> Powers:
@@ -184,14 +187,18 @@ def _kernel_derivatives(direction: jax.Array, every: Sequence[Powers]) -> jax.Ar
     def polynomial(powers: Powers) -> Iterator[tuple[int, float]]:
         spatial = powers[:3]
         for pairs in itertools.product(*(range(power // 2 + 1) for power in spatial)):
-            ways = [math.comb(k, 2 * j) * _odd_product(j) for k, j in zip(spatial, pairs, strict=True)]
+            ways = [
+                math.comb(k, 2 * j) * _odd_product(j) for k, j in zip(spatial, pairs, strict=True)
+            ]
             n = sum(powers) - sum(pairs)
             factor = (-1) ** n * _odd_product(n) * math.prod(ways) / 2 ** sum(powers[3:])
             yield table[_plus(spatial, pairs, -2)], factor
 
     parts = np.array(list(itertools.zip_longest(*map(polynomial, every), [], fillvalue=(0, 0))))
     return stored(
-        total(part[:, 1:].astype(direction.dtype) * _picked(monomials, part[:, 0]) for part in parts)
+        total(
+            part[:, 1:].astype(direction.dtype) * _picked(monomials, part[:, 0]) for part in parts
+        )
     )
 
 

@@ -157,7 +157,9 @@ def over_pairs(
         split, cell = rows(lists, starts[_OPENED] + place).T
         second = stored(jnp.where(place < counts[_OPENED], cell, NOWHERE))
         kind, entries = criterion.sort(tree, stored(2 * split + lane % 2), second)
-        ranks = running_count(stored((kind[None] == np.arange(4, dtype="int32")[:, None]).astype("int32")))
+        ranks = running_count(
+            stored((kind[None] == np.arange(4, dtype="int32")[:, None]).astype("int32"))
+        )
         counts = jnp.where(np.arange(4) == _OPENED, kept, counts)
         places = ranks + (starts + counts - 1)[:, None]
         place = lax.select_n(kind, *places, jnp.full_like(kind, NOWHERE))
