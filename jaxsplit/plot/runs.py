@@ -1,12 +1,15 @@
-"""Pictures of orbits, energy errors and fits. Each function takes and returns Matplotlib axes."""
+"""Pictures of a run."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from jaxsplit.plot.axes import axis_label, new_or_given, plane_axes, pyplot
+from jaxsplit.plot.maps import density
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,28 +17,8 @@ if TYPE_CHECKING:
     from jaxsplit.io import Run
     from jaxsplit.state import Solution
 
-__all__ = ["energy_error", "fit", "orbits", "run"]
-
 _MOST_TRACKS = 20
-
-
-def pyplot() -> Any:
-    """Import Matplotlib, or say how to get it."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError(
-            'pictures need Matplotlib: add the plot extra, by pip install ".[plot]" in a clone'
-        ) from None
-    return plt
-
-
-def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
-
-
-def _label(quantity: str, unit: str | None) -> str:
-    return f"{quantity} [{unit}]" if unit else quantity
+_MOST_POINTS = 20_000
 
 
 def _is_resolved(track: np.ndarray) -> bool:
@@ -81,10 +64,7 @@ def orbits(
             f"orbits needs x of shape (rows, d) or (rows, bodies, d) with d of 2 or 3, not "
             f"{x.shape}: integrate to an array of times, without save="
         )
-    coordinates = "xyz"[: x.shape[-1]]
-    if len(plane) != 2 or plane[0] == plane[1] or not set(plane) <= set(coordinates):
-        raise ValueError(f"plane must be two of the letters {coordinates!r}, not {plane!r}")
-    x = x.reshape(len(x), -1, x.shape[-1])[..., [coordinates.index(c) for c in plane]]
+    x = x.reshape(len(x), -1, x.shape[-1])[..., plane_axes(plane, x.shape[-1])]
     if names is not None and len(names) != x.shape[1]:
         raise ValueError(f"there are {x.shape[1]} bodies but {len(names)} names")
     t = np.asarray(solution.t)
@@ -94,7 +74,7 @@ def orbits(
     if not len(x):
         raise ValueError("the run reached none of its rows, so there is nothing to draw")
 
-    ax = _axes(ax, (6.5, 5.5))
+    ax = new_or_given(ax, (6.5, 5.5))
     if x.shape[1] > _MOST_TRACKS:
         size = float(np.clip(4000 / x.shape[1], 0.5, 12))
         handles: list[Any] = [
@@ -112,7 +92,7 @@ def orbits(
             )
         if names is not None:
             _legend(ax, handles, names)
-    ax.set(xlabel=_label(plane[0], unit), ylabel=_label(plane[1], unit))
+    ax.set(xlabel=axis_label(plane[0], unit), ylabel=axis_label(plane[1], unit))
     ax.set_aspect("equal", adjustable="datalim")
     return ax
 
@@ -156,12 +136,14 @@ def energy_error(
         )
     scale = abs(float(energy[0])) if scale is None else scale
     error = np.abs(energy - energy[0]) / (scale or 1.0)
-    ax = _axes(ax, (6.5, 4.0))
+    ax = new_or_given(ax, (6.5, 4.0))
     if np.any(error > 0):
         ax.set_yscale("log")
         error = np.where(error > 0, error, np.nan)
     ax.plot(t, error, ".-", markersize=2, linewidth=0.5, label=label)
-    ax.set(xlabel=_label("t", unit), ylabel="relative energy error" if scale else "energy error")
+    ax.set(
+        xlabel=axis_label("t", unit), ylabel="relative energy error" if scale else "energy error"
+    )
     if label is not None:
         ax.legend()
     return ax
@@ -169,6 +151,8 @@ def energy_error(
 
 def run(run: Run, *, plane: str = "xy", ax: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
     """Draw the orbits and the energy error of a run from `io.run` or `io.load`, in its units.
+
+    Of more than 20,000 bodies, the projected density in the last row is drawn.
 
     Args:
         run: The run.
@@ -187,84 +171,9 @@ def run(run: Run, *, plane: str = "xy", ax: Sequence[Axes] | None = None) -> tup
     t = run.solution.t
     if time == "day" and np.any(np.abs(t) > 10 * 365.25):
         t, time = t / 365.25, "yr"
-    orbits(run.solution, names=run.names, unit=length, plane=plane, ax=left)
+    if len(run.names) > _MOST_POINTS:
+        density(run.solution, run.bodies.masses, unit=length, plane=plane, ax=left)
+    else:
+        orbits(run.solution, names=run.names, unit=length, plane=plane, ax=left)
     energy_error(t, run.energy, scale=run.energy_scale, unit=time, ax=right)
     return left, right
-
-
-def fit(
-    t: ArrayLike,
-    data: ArrayLike,
-    model: ArrayLike | Callable[[np.ndarray], ArrayLike],
-    *,
-    sigma: ArrayLike | None = None,
-    curve: tuple[ArrayLike, ArrayLike] | None = None,
-    xlabel: str = "t",
-    ylabel: str = "data",
-    unit: str | None = None,
-    ax: Axes | Sequence[Axes] | None = None,
-) -> tuple[Axes, Axes]:
-    """Draw data with a model, and below them the residuals, data − model.
-
-    Args:
-        t: The times of the data, of shape (rows,), in any order.
-        data: Of shape (rows,), or (rows, series). NaN is a missing value.
-        model: The model's values at `t`, shaped like `data`; or a function of an array of
-            times, which is then also drawn between the data.
-        sigma: The data's errors, drawn as bars; it broadcasts against `data`.
-        curve: `(times, values)` of the model on a finer grid, to draw as its line.
-        xlabel: The label of the time axis, with its unit.
-        ylabel: The name of what was measured.
-        unit: The unit of the data and of the residuals.
-        ax: Two axes, or one to be split in two; by default a new figure.
-
-    Returns:
-        The axes of the data and the axes of the residuals.
-
-    Examples:
-        >>> t = np.arange(5.0)
-        >>> top, bottom = js.plot.fit(t, np.sin(t) + 0.1, np.sin, sigma=0.1, unit="m/s")
-        >>> bottom.get_ylabel()
-        'residual [m/s]'
-    """
-    t, data = np.asarray(t), np.asarray(data)
-    values = np.asarray(model(t) if callable(model) else model)
-    if t.ndim != 1 or data.shape[:1] != t.shape or data.ndim > 2 or values.shape != data.shape:
-        raise ValueError(
-            f"t must have shape (rows,), and data and model both (rows,) or (rows, series), "
-            f"not {t.shape}, {data.shape} and {values.shape}"
-        )
-    if curve is None and callable(model):
-        fine = np.linspace(t.min(), t.max(), 2000)
-        curve = fine, model(fine)
-    times, line = (t, values) if curve is None else map(np.asarray, curve)
-    order = np.argsort(times)
-    bars = None if sigma is None else np.broadcast_to(sigma, data.shape).reshape(len(t), -1)
-    data, values, line = (a.reshape(len(a), -1) for a in (data, values, line))
-
-    top, bottom = _stacked_axes(ax)
-    for i in range(data.shape[1]):
-        points: dict[str, Any] = {"fmt": "o", "ms": 3, "elinewidth": 0.7, "color": f"C{i}"}
-        points["yerr"] = None if bars is None else bars[:, i]
-        top.errorbar(t, data[:, i], label=None if i else "data", **points)
-        top.plot(times[order], line[order, i], color="0.2", lw=0.8, label=None if i else "model")
-        bottom.errorbar(t, data[:, i] - values[:, i], **points)
-    bottom.axhline(0, color="0.2", linewidth=0.8)
-    top.legend()
-    top.tick_params(labelbottom=False)
-    top.set(ylabel=_label(ylabel, unit))
-    bottom.set(xlabel=xlabel, ylabel=_label("residual", unit))
-    return top, bottom
-
-
-def _stacked_axes(ax: Axes | Sequence[Axes] | None) -> tuple[Axes, Axes]:
-    if ax is None or isinstance(ax, pyplot().Axes):
-        whole = _axes(ax, (6.5, 5.0))  # type: ignore[arg-type]
-        place = whole.get_subplotspec()
-        if place is None:
-            raise ValueError("these axes are not a subplot, so they cannot be split: give two")
-        grid = place.subgridspec(2, 1, height_ratios=(3, 1))
-        whole.set_subplotspec(grid[0])
-        return whole, whole.figure.add_subplot(grid[1], sharex=whole)
-    top, bottom = ax  # type: ignore[misc]
-    return top, bottom
