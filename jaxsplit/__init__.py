@@ -34,7 +34,7 @@ _HOMES = {
     "analysis.chaos": ["lyapunov", "megno"],
     "fitting": ["fit"],
 }
-_MODULES = ["forces", "io", "orbits", "plot", "potentials"]
+_MODULES = ["forces", "io", "orbits", "plot", "potentials", "sample"]
 
 __all__ = sorted([*(name for names in _HOMES.values() for name in names), *_MODULES])
 
@@ -45,6 +45,7 @@ if TYPE_CHECKING:
         orbits as orbits,
         plot as plot,
         potentials as potentials,
+        sample as sample,
     )
     from jaxsplit.analysis.chaos import lyapunov as lyapunov, megno as megno
     from jaxsplit.analysis.crossings import crossings as crossings

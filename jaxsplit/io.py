@@ -5,6 +5,8 @@ from jaxsplit.files.horizons import Ephemeris, read_horizons
 from jaxsplit.files.inputs import read_bodies
 from jaxsplit.files.quantities import Units
 from jaxsplit.files.records import Run, Settings
+from jaxsplit.files.snapshots.reading import read_snapshot
+from jaxsplit.files.snapshots.writing import write_snapshot
 from jaxsplit.files.storage import load, save
 from jaxsplit.files.tables import Table
 from jaxsplit.simulation.epochs import read_inputs
@@ -21,7 +23,9 @@ __all__ = [
     "read_bodies",
     "read_horizons",
     "read_inputs",
+    "read_snapshot",
     "run",
     "save",
     "to_astropy",
+    "write_snapshot",
 ]

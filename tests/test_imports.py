@@ -14,7 +14,7 @@ ROWS = [
     ["methods", "models"],
     ["gravity"],
     ["orbits"],
-    ["potentials"],
+    ["potentials", "sample"],
     ["forces"],
     ["systems"],
     ["stepping"],

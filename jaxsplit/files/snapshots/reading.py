@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsplit.files.quantities import (
-    unit_system,
-)
+from jaxsplit.files.quantities import unit_system
 from jaxsplit.files.snapshots.units import conversion
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import FilePath

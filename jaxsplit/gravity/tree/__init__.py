@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.gravity.direct import Gravity
-from jaxsplit.gravity.tree.solver import Solver, multipole_kernel
-from jaxsplit.tracing.kernel import Slot
+from jaxsplit.gravity.tree.solver import Solver, Sources, multipole_kernel
+from jaxsplit.tracing.kernel import Operands, slots_of
 from jaxsplit.trees import pytree, static
 
 FEWEST_SOURCES = 1000
@@ -69,6 +69,6 @@ class TreeGravity(Gravity):
 
     def _multipole_sum(self, x: jax.Array, is_gradient: bool) -> jax.Array:
         x = jnp.pad(x, ((0, 0), (0, 3 - x.shape[1])))
-        sources = x, jnp.asarray(self.gm, x.dtype), jnp.asarray(self.softening, x.dtype)
+        sources = Sources(x, jnp.asarray(self.gm, x.dtype), jnp.asarray(self.softening, x.dtype))
         solver = Solver(is_gradient, self.tolerance, self.axis_name)
-        return multipole_kernel(solver, tuple(map(Slot.like, sources)))(*sources)[0]
+        return multipole_kernel(solver, slots_of(sources))(Operands(sources, None))[0]

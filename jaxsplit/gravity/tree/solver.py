@@ -18,7 +18,8 @@ from jaxsplit.gravity.tree.quantities import Cotangents, Field
 from jaxsplit.gravity.tree.summation import Summation
 from jaxsplit.gravity.tree.walk import Criterion
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.kernel import Kernel, Slot
+from jaxsplit.tracing.differentiation import Moving
+from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, Slot
 
 
 class Sources(NamedTuple):
@@ -162,53 +163,56 @@ class _Setup:
         return summation(criterion, self.share, self.is_finite)
 
 
-def _kernel(function: Callable[..., Any], operands: Any, results: Any, **more: Any) -> Kernel:
+def _kernel(function: Callable[..., Any], operands: Operands, results: Any, **more: Any) -> Kernel:
     """A kernel that takes the lanes of a batch in turn, as each has a tree of its own."""
 
+    # As a function of its own, it is traced once for all the places that call it.
     @functools.partial(jax.jit, static_argnums=0)
-    def multipole_sum(on_cpu: bool, *values: Any) -> Sequence[Any]:
-        laned = kernel.laned(values)
-        if not any(laned):
-            return loops.varying(function(on_cpu, *values))
+    def multipole_sum(on_cpu: bool, operands: Operands) -> Any:
+        leaves = jax.tree.leaves(operands)
+        laned = Moving(operands, tuple(np.flatnonzero(kernel.laned(leaves)).tolist()))
+        if not laned.places:
+            return loops.varying(function(on_cpu, operands))
+        lanes = [jnp.moveaxis(leaf, -1, 0) for leaf in laned.values]
+        each = lax.map(lambda lane: function(on_cpu, laned.replaced(lane)), lanes)
+        return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), each)
 
-        def one_lane(lane: dict[int, Any]) -> Sequence[Any]:
-            return function(on_cpu, *(lane.get(i, value) for i, value in enumerate(values)))
+    def run(lanes: Lanes, operands: Operands) -> Any:
+        return multipole_sum(lanes.on_cpu, operands)
 
-        lanes = {i: jnp.moveaxis(values[i], -1, 0) for i in np.flatnonzero(laned).tolist()}
-        return [jnp.moveaxis(result, 0, -1) for result in lax.map(one_lane, lanes)]
-
-    kernel = Kernel(multipole_sum, tuple(operands), tuple(results), 2**30, **more)
+    kernel = Kernel(run, operands, results, None, name="multipole", **more)
     return kernel
 
 
 @functools.lru_cache(maxsize=32)
-def multipole_kernel(solver: Solver, inputs: tuple[Slot, ...]) -> Kernel:
-    """From the three arrays of `Sources` to the sum, and then the arrays of its tree."""
-    count, dtype = inputs[0].shape[0], inputs[0].dtype
+def multipole_kernel(solver: Solver, sources: Sources) -> Kernel:
+    """From `Sources` that fit these slots to the sum and its tree."""
+    count, dtype = sources.x.shape[0], sources.x.dtype
     result = Slot((count, 3 if solver.is_gradient else 1), dtype)
-    outputs = (result, *(Slot(shape, np.dtype("int32")) for shape in Tree.shapes(count)))
-    known = inputs + outputs
-
-    def value(on_cpu: bool, *values: Any) -> list[Any]:
-        return jax.tree.leaves(solver.value(on_cpu, Sources(*values)))
-
-    def parts(values: Sequence[Any]) -> tuple[Sources, Tree]:
-        return Sources(*values[:3]), Tree(*values[4 : len(known)])
+    tree = Tree(*(Slot(shape, np.dtype("int32")) for shape in Tree.shapes(count)))
 
     @functools.cache
     def derivative(moving: tuple[int, ...]) -> Kernel:
-        def tangent(on_cpu: bool, *values: Any) -> list[Any]:
-            dots = dict(zip(moving, values[len(known) :], strict=True))
-            return [solver.tangent(on_cpu, *parts(values), dots)]
+        def tangent(on_cpu: bool, given: Operands) -> Any:
+            dots = dict(zip(moving, given.linear, strict=True))
+            return solver.tangent(on_cpu, *given.shared, dots)
 
-        def cotangents(on_cpu: bool, *values: Any) -> list[Any]:
-            return solver.cotangents(on_cpu, *parts(values), moving, values[-1])
+        def cotangents(on_cpu: bool, given: Operands) -> Any:
+            return solver.cotangents(on_cpu, *given.shared, moving, given.linear)
 
-        dots = tuple(Slot(inputs[i].shape, dtype) for i in moving)
-        backward = _kernel(cotangents, (*known, result), dots, linear=1, transposed=lambda: forward)
-        forward: Kernel = _kernel(
-            tangent, known + dots, [result], linear=len(dots), transposed=lambda: backward
+        known, dots = (sources, tree), [sources[i] for i in moving]
+        pull = _kernel(cotangents, Operands(known, None, result), dots, transposed=lambda: push)
+        push: Kernel = _kernel(
+            tangent, Operands(known, None, dots), result, transposed=lambda: pull
         )
-        return forward
+        return push
 
-    return _kernel(value, inputs, outputs, derivative=derivative)
+    def jvp(kernel: Kernel, moving: Moving, dots: list[Any]) -> Any:
+        value, tree = kernel(moving.tree)
+        tangent = derivative(moving.places)(Operands((moving.tree.shared, tree), None, dots))
+        return (value, tree), (tangent, tree)
+
+    def value(on_cpu: bool, given: Operands) -> Any:
+        return solver.value(on_cpu, given.shared)
+
+    return _kernel(value, Operands(sources, None), (result, tree), jvp=jvp)
