@@ -1,90 +1,134 @@
-"""Kepler motion for the inside of an integrator: little code, and no calls to libm.
+"""Kepler motion for the inside of an integrator: little code, and a fixed path through it.
 
-The solver walks along the conic in moves short enough for power series. A step of an integrator is
-mostly a small part of an orbit, which takes one move and one correction. The cost grows with the
-arc, and a head-on fall into the centre ends in NaN; `kepler` has neither limit, but is many times
-slower to run and to compile.
+A step of an integrator is mostly a small part of an orbit, which takes one move by power series and
+one small correction. For a longer arc a CPU walks along the conic in further moves, so the cost
+grows with the arc. An accelerator would wait for the host after each, so it starts from a guess
+that is close on any arc, and always makes two. A head-on fall into the centre ends in NaN; `kepler`
+has no such limit, but is many times slower to run and to compile.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsplit.orbits.kepler_guess import guessed_anomaly, stumpff_functions
 from jaxsplit.orbits.two_body import Conic, arc_of, stumpff_series
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.elementwise import elementwise
 
 # A period takes 9 moves on a circle, and more as e nears 1.
 MAX_MOVES = 4096
+# There is no guess for a complex arc, so an accelerator always makes this many moves on one.
+COMPLEX_MOVES = 64
 # These many terms give Stumpff's functions to rounding for |z| up to the reach.
 _TERMS, _REACH = 8, 0.75
 # Up to this many orbits fit one vector of a CPU, and are quicker if they fill it.
 _VECTOR = 8
 
 
-def _move(
-    conic: Conic, dt: Array, s: Array, g2: Array, g3: Array, done: Array
-) -> tuple[Array, Array]:
-    """A move from s towards the anomaly at the time dt, and by how much it is too long to be the
-    last. Lengths are in units of the starting r, and denominators are cleared to divide once."""
-    arc = arc_of(conic, s, g2, g3)
-    # An orbit that is done stays put, so that its last bits do not depend on the others.
-    late, r, r2 = jnp.where(done, 0, dt - arc.dt), arc.r, arc.r * arc.r
-    p, z = arc.x_dot_v * late, conic.beta * late * late
-    q = conic.gm * late * late - z * r
-    # The square of the small parameter of the series is size / r⁴.
-    size, r4 = jnp.abs(p * p) + jnp.abs(q * r) + jnp.abs(z * r2), r2 * r2
-    # Kepler's equation, inverted to fourth order. Out of its reach, the move is cut short.
-    series = r2 * (r4 + q * r * (1 / 6)) + p * (
-        r4 / 2 - z * r2 * (1 / 24) + (p * (p - r2) - q * r) / 4
-    )
-    move = late * r4 * r / jnp.where(size < abs(r4) / 2, series, r4 * jnp.sqrt(2 * size))
-    return move, size - math.sqrt(jnp.finfo(size.dtype).eps) * abs(r4)
+class _Point(NamedTuple):
+    """An anomaly s on the conic, with G₂ and G₃ there."""
+
+    s: Array
+    g2: Array
+    g3: Array
+
+
+class _Gap(NamedTuple):
+    """Kepler's equation about a point. The time left over r there is u, and a move δ must meet
+    δ/u + p (δ/u)²/2 + q (δ/u)³/6 − p z (δ/u)⁴/24 + … = 1."""
+
+    u: Array
+    p: Array
+    q: Array
+    z: Array
+
+    @classmethod
+    def of(cls, conic: Conic, dt: Array, point: _Point | None = None) -> "_Gap":
+        gm, x_dot_v, u = conic.gm, conic.x_dot_v, dt
+        if point is not None:
+            arc = arc_of(conic, *point)
+            # Closer to the centre than this, r is lost in rounding: the fall is head-on.
+            inverse = 1 / jnp.where(abs(arc.r) < 64 * jnp.finfo(dt.dtype).eps, jnp.nan, arc.r)
+            gm, x_dot_v, u = gm * inverse, arc.x_dot_v * inverse, (dt - arc.dt) * inverse
+        return cls(u, x_dot_v * u, (gm - conic.beta) * (u * u), conic.beta * (u * u))
+
+    @property
+    def size(self) -> Array:
+        """The square of the small parameter of the series."""
+        return jnp.abs(self.p * self.p) + (jnp.abs(self.q) + jnp.abs(self.z))
+
+    def move(self, shortening: Any) -> Array:
+        """The series inverted to fourth order; out of its reach, u / `shortening`."""
+        u, p, q, z = self
+        series = (1 + q * (1 / 6)) + p * ((0.5 - z * (1 / 24)) + (p * (p - 1) - q) / 4)
+        return u / jnp.where(self.size < 0.5, series, jnp.asarray(shortening, u.dtype))
+
+    def last_move(self) -> Array:
+        """The move that closes the gap to rounding, or infinity if the gap is too wide for one."""
+        u, p, q, _ = self
+        is_wide = self.size >= math.sqrt(jnp.finfo(u.dtype).eps)
+        return jnp.where(is_wide, jnp.inf, u + u * (p * (p - 1) / 2 - q * (1 / 6)))
+
+
+def _from_start(beta: Array, s: Array, terms: int = _TERMS) -> _Point:
+    z = beta * (s * s)
+    return _Point(s, s * s * stumpff_series(2, z, terms), s * s * s * stumpff_series(3, z, terms))
+
+
+def _moved(beta: Array, point: _Point, move: Array, terms: int = _TERMS) -> _Point:
+    """The addition formulas, as for the sine and cosine of a sum of angles."""
+    (s, g2, g3), (_, d2, d3) = point, _from_start(beta, move, terms)
+    g0, g1, d1 = 1 - beta * g2, s - beta * g3, move - beta * d3
+    return _Point(s + move, g2 + (g1 * d1 + g0 * d2), g3 + (g2 * move + g1 * d2 + g0 * d3))
 
 
 def _unit_conic(gm: Array, x_dot_v: Array, beta: Array) -> Conic:
     return Conic(gm, jnp.ones((), gm.dtype), x_dot_v, beta)
 
 
-@jax.custom_batching.custom_vmap
-def _walk(*operands: Array) -> tuple[Array, ...]:
-    count = len(operands[0])
-    padding = _VECTOR - count if _VECTOR / 2 < count < _VECTOR else 0
-    gm, x_dot_v, beta, dt = (jnp.pad(operand, (0, padding)) for operand in operands)
+def _solve(on_cpu: bool, *operands: Array) -> list[Array]:
+    count, is_batch = len(operands[0]), operands[0].ndim > 1
+    if on_cpu and not is_batch and _VECTOR / 2 < count < _VECTOR:
+        padded = (jnp.pad(operand, (0, _VECTOR - count)) for operand in operands)
+        return [result[:count] for result in _solve(on_cpu, *padded)]
+    gm, x_dot_v, beta, dt = operands
+    conic = _unit_conic(gm, x_dot_v, beta)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        moves, last_excess, s, g2, g3 = carry
-        move, excess = _move(_unit_conic(gm, x_dot_v, beta), dt, s, g2, g3, last_excess < 0)
-        z = beta * move * move
-        d2 = move * move * stumpff_series(2, z, _TERMS)
-        d3 = move * move * move * stumpff_series(3, z, _TERMS)
-        # The addition formulas, as for the sine and cosine of a sum of angles.
-        g0, g1, d1 = 1 - beta * g2, s - beta * g3, move - beta * d3
-        g2, g3 = g2 + (g1 * d1 + g0 * d2), g3 + (g2 * move + g1 * d2 + g0 * d3)
-        return moves + 1, excess, s + move, g2, g3
+    def advance(carry: tuple[Any, _Point, Array]) -> tuple[Any, _Point, Array]:
+        moves, point, last = carry
+        gap, goes_on = _Gap.of(conic, dt, point), last.real == jnp.inf
+        # An orbit that is done stays put, so that its last bits do not depend on the others.
+        gap = gap._replace(u=jnp.where(goes_on, gap.u, 0))
+        point = _moved(beta, point, gap.move(jnp.sqrt(2 * gap.size)))
+        return moves + 1, point, jnp.where(goes_on, _Gap.of(conic, dt, point).last_move(), last)
 
-    zero = jnp.zeros_like(beta + dt)
-    _, excess, s, g2, g3 = lax.while_loop(
-        lambda carry: (carry[0] < MAX_MOVES) & jnp.any(carry[1] >= 0),
-        advance,
-        (0, zero.real, zero, zero, zero),
-    )
-    return s[:count], jnp.where(excess < 0, g2, jnp.nan)[:count], g3[:count]
-
-
-@_walk.def_vmap
-def _walk_batch(size: int, _: Any, *operands: Array) -> tuple[Any, Any]:
-    """A batch is one longer row of orbits, which fills the vectors without padding."""
-    shape = size, operands[0].shape[-1]
-    results = _walk(*(jnp.broadcast_to(operand, shape).T.ravel() for operand in operands))
-    return tuple(result.reshape(shape[::-1]).T for result in results), (True, True, True)
+    whole, is_guessed = _Gap.of(conic, dt), not (on_cpu or jnp.iscomplexobj(dt))
+    if is_guessed:
+        s = jnp.where(whole.size < 0.5, whole.move(1), guessed_anomaly(conic, dt))
+        point = _Point(s, *stumpff_functions(beta, s))
+    else:
+        point = _from_start(beta, jnp.where(whole.size < 0.5, whole.move(1), 0))
+    carry = 0, point, _Gap.of(conic, dt, point).last_move()
+    if on_cpu:
+        carry = loops.while_loop(
+            lambda c: (c[0] < MAX_MOVES) & jnp.any(c[2].real == jnp.inf), advance, carry
+        )
+    elif is_guessed:
+        carry = advance(advance(carry))
+    else:
+        carry = loops.scan(lambda c, _: (advance(c), None), carry, None, length=COMPLEX_MOVES)[0]
+    # Without the barrier XLA would make the last move again for each component of x and v.
+    return list(lax.optimization_barrier(_moved(beta, carry[1], carry[2], terms=2)))
 
 
 @jax.custom_jvp
 def _functions_after(conic: Conic, dt: Array) -> tuple[Array, ...]:
     """s, G₂ and G₃ after the time dt, on a conic that starts at r = 1."""
-    return _walk(conic.gm, conic.x_dot_v, conic.beta, dt)
+    return tuple(elementwise(_solve, 3, conic.gm, conic.x_dot_v, conic.beta, dt))
 
 
 @_functions_after.defjvp

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsplit.gravity.direct import over_cube
 from jaxsplit.orbits import jacobi
@@ -61,12 +62,14 @@ class Planetary(NBody):
         centre = jacobi.is_first(self.masses)
         x, v = jnp.where(centre, 1, phase.x), jnp.where(centre, 0, phase.v)
         dx, dv = kepler_increments(jacobi.enclosed(self._gm), x, v, jnp.where(centre, 0, h))
-        phase = phase.add(x=jnp.where(centre, h * phase.v, dx), v=dv)
+        phase = lax.optimization_barrier(phase.add(x=jnp.where(centre, h * phase.v, dx), v=dv))
         return phase if self.extra is None else phase.add(w=dv)
 
     def field(self, t: Any, phase: Phase) -> jax.Array:
         gm, centre = self._gm, jacobi.is_first(self.masses)
-        whole = self.gravity.accelerations(jacobi.heliocentric(gm, phase.x).T).T
+        # In a batch XLA would otherwise repeat each sum in its readers, or store all its terms.
+        x = lax.optimization_barrier(jacobi.heliocentric(gm, phase.x))
+        whole = lax.optimization_barrier(self.gravity.accelerations(x.T).T)
         r2 = jnp.sum(phase.x * phase.x, axis=0) + centre
         in_drift = -over_cube(jnp.where(centre, 0, jacobi.enclosed(gm)), r2) * phase.x
         return jacobi.offsets(gm, whole) - in_drift
