@@ -6,12 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
+from jaxsplit.gravity.mutual import mutual_accelerations
 from jaxsplit.gravity.pairs import sum_over_sources
+from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.roots import inverse_root
 from jaxsplit.trees import pytree, static
 
 _ONE_TABLE = 16  # up to this many bodies, one (d, N, N) table takes half the time of the pair sum
+_MUTUAL = 96  # from this many bodies on, it pays to take each pair once
 _FARTHEST = 1e50  # a distance's sixth power must fit in float64
 
 
@@ -113,7 +118,11 @@ class Gravity:
 
         if x.dtype != jnp.float64:
             return self._sum(_pull, x).T
-        return jnp.where(abs(x) < _FARTHEST, self._sum(_pull_in_float64, x).T, jnp.nan)
+        if len(self.massive) == len(x) >= _MUTUAL and self.axis_name is None:
+            pulls = _pulls_among_all(x, jnp.asarray(self.gm), jnp.asarray(self.softening))
+        else:
+            pulls = self._sum(_pull_in_float64, x)
+        return jnp.where(abs(x) < _FARTHEST, pulls.T, jnp.nan)
 
     def potentials(self, x: jax.Array) -> jax.Array:
         """The potential at each body from all the others, (N,)."""
@@ -186,3 +195,30 @@ class Gravity:
         index = which if isinstance(which, slice) else np.array(which)
         sources = jax.tree.map(lambda leaf: leaf[..., index], bodies)
         return sum_over_sources(pair, bodies, sources, self.axis_name)
+
+
+@own_settings()
+def _pulls_one_way(x: jax.Array, gm: jax.Array, softening: jax.Array) -> jax.Array:
+    return Gravity(gm, softening, range(len(x)))._sum(_pull_in_float64, x)
+
+
+@jax.custom_jvp
+def _pulls_among_all(x: jax.Array, gm: jax.Array, softening: jax.Array) -> jax.Array:
+    """The accelerations, (d, N). Derivatives take each pair twice, which needs less memory."""
+    return lax.platform_dependent(
+        x,
+        gm,
+        softening,
+        cpu=lambda x, *rest: mutual_accelerations(_inverse_cube, x.T, *rest),
+        default=_pulls_one_way,
+    )
+
+
+@functools.partial(_pulls_among_all.defjvp, symbolic_zeros=True)
+def _pulls_among_all_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    dots = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, SymbolicZero)}
+
+    def pulls(moving: dict[int, jax.Array]) -> jax.Array:
+        return _pulls_one_way(*(moving.get(i, value) for i, value in enumerate(primals)))
+
+    return jax.jvp(pulls, ({i: primals[i] for i in dots},), (dots,))

@@ -38,7 +38,7 @@ def sum_over_sources(
         return _dense(pair, targets, sources)
     return lax.platform_dependent(
         targets,
-        sources,
+        _changing_together(sources),
         cpu=functools.partial(_tile_by_tile, pair),
         default=functools.partial(_block_by_block, _dense, _ACCELERATOR_BLOCK, pair),
     )
@@ -46,6 +46,16 @@ def sum_over_sources(
 
 def _count(bodies: PyTree) -> int:
     return jax.tree.leaves(bodies)[0].shape[-1]
+
+
+def _changing_together(sources: PyTree) -> PyTree:
+    """The same leaves, each of which now seems to depend on all.
+
+    In a gradient JAX lifts out of a loop of steps whatever does not depend on the positions, past
+    any checkpoint. It would store the softening and mask of every pair.
+    """
+    true, _ = lax.optimization_barrier((True, lax.stop_gradient(sources)))
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, jnp.zeros_like(leaf)), sources)
 
 
 def _dense(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
