@@ -9,7 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-WORKLOADS = ["kepler", "galaxy", "cluster", "planets", "gradient", "overhead", "memory"]
+WORKLOADS = ["kepler", "galaxy", "cluster", "planets", "ensemble", "gradient", "overhead", "memory"]
 ONE_CORE_ONLY = ["planets", "overhead", "memory"]
 
 
