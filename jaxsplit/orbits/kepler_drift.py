@@ -17,7 +17,8 @@ from jax import Array, lax
 from jaxsplit.orbits.kepler_guess import guessed_anomaly, stumpff_functions
 from jaxsplit.orbits.two_body import Conic, arc_of, stumpff_series
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.elementwise import elementwise
+from jaxsplit.tracing.differentiation import Moving
+from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
 
 # A period takes 9 moves on a circle, and more as e nears 1.
 MAX_MOVES = 4096
@@ -90,12 +91,15 @@ def _unit_conic(gm: Array, x_dot_v: Array, beta: Array) -> Conic:
     return Conic(gm, jnp.ones((), gm.dtype), x_dot_v, beta)
 
 
-def _solve(on_cpu: bool, *operands: Array) -> list[Array]:
-    count, is_batch = len(operands[0]), operands[0].ndim > 1
-    if on_cpu and not is_batch and _VECTOR / 2 < count < _VECTOR:
-        padded = (jnp.pad(operand, (0, _VECTOR - count)) for operand in operands)
-        return [result[:count] for result in _solve(on_cpu, *padded)]
-    gm, x_dot_v, beta, dt = operands
+def _solve(lanes: Lanes, operands: Operands) -> list[Array]:
+    count = len(operands.own[0])
+    if lanes.on_cpu and not lanes.shape and _VECTOR / 2 < count < _VECTOR:
+        padded = (jnp.pad(operand, (0, _VECTOR - count)) for operand in operands.own)
+        return [result[:count] for result in _walk(True, *padded)]
+    return list(_walk(lanes.on_cpu, *operands.own))
+
+
+def _walk(on_cpu: bool, gm: Array, x_dot_v: Array, beta: Array, dt: Array) -> _Point:
     conic = _unit_conic(gm, x_dot_v, beta)
 
     def advance(carry: tuple[Any, _Point, Array]) -> tuple[Any, _Point, Array]:
@@ -122,19 +126,22 @@ def _solve(on_cpu: bool, *operands: Array) -> list[Array]:
     else:
         carry = loops.scan(lambda c, _: (advance(c), None), carry, None, length=COMPLEX_MOVES)[0]
     # Without the barrier XLA would make the last move again for each component of x and v.
-    return list(lax.optimization_barrier(_moved(beta, carry[1], carry[2], terms=2)))
+    return lax.optimization_barrier(_moved(beta, carry[1], carry[2], terms=2))
 
 
-@jax.custom_jvp
-def _functions_after(conic: Conic, dt: Array) -> tuple[Array, ...]:
-    """s, G₂ and G₃ after the time dt, on a conic that starts at r = 1."""
-    return tuple(elementwise(_solve, 3, conic.gm, conic.x_dot_v, conic.beta, dt))
+def _functions_after(*operands: Array) -> list[Array]:
+    """s, G₂ and G₃ from gm, x·v, β and the time, on a conic that starts at r = 1."""
+    # As a kernel it is traced only for the device at hand, and only once its shapes are final.
+    slots = slots_of(Operands(None, operands))
+    solve = Kernel(_solve, slots, list(slots.own[:3]), None, jvp=_solve_jvp, name="kepler")
+    return solve(Operands(None, operands))
 
 
-@_functions_after.defjvp
-def _functions_after_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (conic, dt), (conic_dot, dt_dot) = primals, tangents
-    s, g2, g3 = _functions_after(conic, dt)
+def _solve_jvp(solve: Kernel, moving: Moving, tangents: list[Any]) -> tuple[Any, Any]:
+    dots = Moving(jax.tree.map(jnp.zeros_like, moving.tree), moving.places).replaced(tangents).own
+    conic, dt_dot = _unit_conic(*moving.tree.own[:3]), dots[3]
+    conic_dot = Conic(dots[0], jnp.zeros_like(conic.r), *dots[1:3])
+    s, g2, g3 = solve(moving.tree)
     arc, z = arc_of(conic, s, g2, g3), conic.beta * s * s
     small = jnp.abs(z) < _REACH
     c4, c5 = (stumpff_series(k, jnp.where(small, z, 0), _TERMS) for k in (4, 5))
@@ -160,7 +167,7 @@ def kepler_increments(gm: Array, x: Array, v: Array, dt: Array) -> tuple[Array, 
     gm, dt = gm * inverse, dt * inverse
     x_dot_v, beta = jnp.sum(x * v, axis=0) * inverse, 2 * gm - jnp.sum(v * v, axis=0)
     conic = _unit_conic(gm, x_dot_v, beta)
-    arc = arc_of(conic, *_functions_after(conic, dt))
+    arc = arc_of(conic, *_functions_after(gm, x_dot_v, beta, dt))
     pull = -gm * (1 / arc.r)
     dx = -gm * arc.g2 * x + r * (dt - gm * arc.g3) * v
     return dx, pull * (inverse * arc.g1 * x + arc.g2 * v)
