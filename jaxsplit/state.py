@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -85,6 +85,28 @@ class State:
         return dataclasses.replace(self, **changes)
 
 
+@exportable
+class Fates(NamedTuple):
+    """What has happened to each of N bodies, since the first of the runs that led here.
+
+    Attributes:
+        t: When it hit another or escaped; NaN if it has done neither.
+        partner: The body that it hit; −1 if none.
+        escaped: Whether it passed `max_distance`.
+        energy: What the system's energy fell by as it went. It has no derivative.
+    """
+
+    t: Any
+    partner: Any
+    escaped: Any
+    energy: Any
+
+    @staticmethod
+    def of(state: State) -> "Fates | None":
+        """Those that a state carries in its `aux`."""
+        return state.aux if isinstance(state.aux, Fates) else getattr(state.aux, "fates", None)
+
+
 @_record
 @dataclasses.dataclass(frozen=True, eq=False)
 class Solution:
@@ -105,10 +127,10 @@ class Solution:
         step_error: The largest estimated error of one step, relative to the change in that step:
             one number, or one for each body of an N-body system. NaN if it was not estimated.
         steps: The steps taken. Side steps to saved times on the way do not count.
-        masses: With `collisions="merge"` or `max_distance=`, the masses in each row; 0 once a body
-            is gone.
+        masses: With `radii=` or `max_distance=`, and no `save=`, the masses in each row; 0 once a
+            body is gone.
         fates: With `radii=` or `max_distance=`, what happened to each body: `.t` (NaN if it is
-            still there), `.partner` (−1 if none) and `.escaped`.
+            still there), `.partner` (−1 if none), `.escaped`, and the `.energy` that was lost.
         entry: From `crossings`, which entry of the condition crossed in each row; −1 if unused.
 
     Examples:
@@ -145,7 +167,7 @@ class Solution:
                 "this solution holds no x and v, because save= replaced them: "
                 "read .saved or .final, or run without save="
             )
-        rows = State(self.x, self.v, self.t)
+        rows = State(self.x, self.v, self.t, self.fates)
         if i is None:
             return rows
         count = np.shape(self.t)[0] if np.ndim(self.t) else None
@@ -153,4 +175,6 @@ class Solution:
             return rows
         if isinstance(i, int | np.integer) and not -(count or 1) <= i < (count or 1):
             raise IndexError(f"row {i} is out of range: this solution has {count or 1} row(s)")
-        return jax.tree.map(lambda leaf: leaf[i], rows)
+        is_batch = np.ndim(self.status) > 0
+        row = jax.tree.map(lambda leaf: leaf[i], rows if is_batch else rows.replace(aux=None))
+        return row if is_batch else row.replace(aux=self.fates)

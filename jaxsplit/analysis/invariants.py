@@ -1,6 +1,5 @@
 """Energy, momenta and accelerations of a state, or of every row of a solution."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -10,7 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.astropy_units import require_one_system
-from jaxsplit.state import Solution, State
+from jaxsplit.state import Fates, Solution, State
+from jaxsplit.systems.bodies.collisions import Collisional
+from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import System, in_working_precision
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.trees import PyTree, dot, scaled
@@ -87,12 +88,14 @@ def _for_each_row(quantity: Callable[..., Any], system: System, s: State | Solut
     if not isinstance(s, State | Solution):
         raise TypeError(f"s must be a State or a Solution, not {type(s).__name__}")
     rows = s.state() if isinstance(s, Solution) else s
+    if isinstance(system, NBody) and Fates.of(rows) is not None:
+        system = Collisional(system, None, None, True)
     require_one_system({"the state": (rows.x, rows.v, rows.t), "the system": system})
-    return _mapped(quantity, system, (rows.x, rows.v, rows.t), getattr(s, "masses", None))
+    return _mapped(quantity, system, (rows.x, rows.v, rows.t), Fates.of(rows))
 
 
 @functools.partial(compiled, static_argnums=0)
-def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, masses: Any) -> PyTree:
+def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, fates: Any) -> PyTree:
     system, rows = in_working_precision(system, State(*xvt))
     if rows.v is None and quantity is not _accelerations:
         raise ValueError("the state has no velocities: give State(x, v)")
@@ -100,41 +103,30 @@ def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, masses: A
     faults = [jnp.any(fault) for fault, _ in getattr(system, "base", system).faults(rows)]
     factor = jnp.where(jnp.array(faults, bool).any(), jnp.nan, 1.0)
 
-    def one(row: tuple[State, Any]) -> PyTree:
-        state, masses = row
+    def one(state: State) -> PyTree:
         system.check(state)
-        if masses is None:
+        if not system.has_fates:
             return scaled(factor, quantity(system, state))
-        gone = ((masses == 0) & jnp.isnan(state.x).any(-1))[:, None]
-        value = factor * quantity(_with_masses(system, masses), _parked(state, gone))
-        return jnp.where(gone, jnp.nan, value) if quantity is _accelerations else value
+        value = factor * quantity(*system.remaining(state))  # type: ignore[attr-defined]
+        # A row that was not reached shows even those as gone that have no fate.
+        is_unknown = jnp.any(system.faults(state)[-1][0])
+        is_gone = jnp.isnan(state.x) if quantity is _accelerations else False
+        return jnp.where(is_unknown | is_gone, jnp.nan, value)
 
     leading, count = rows.t.shape, rows.t.size
+    if fates is not None and system.has_fates:
+        # The rows of one run share its fates.
+        axes = range(fates.t.ndim - 1, len(leading))
+        shape = rows.x.shape[:-1]
+        fates = jax.tree.map(lambda a: jnp.broadcast_to(jnp.expand_dims(a, axes), shape), fates)
+        rows = rows.replace(aux=fates)
     if not leading:
-        return one((rows, masses))
-    flat = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(leading) :]), (rows, masses))
-    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat[0].x))
+        return one(rows)
+    flat = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(leading) :]), rows)
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat.x))
     at_once = min(_ROWS_AT_ONCE, count, _NUMBERS_AT_ONCE // max(numbers, 1))
     values = jax.lax.map(one, flat, batch_size=at_once if at_once > 1 else None)
     return jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), values)
-
-
-def _with_masses(system: Any, masses: jax.Array) -> System:
-    if hasattr(system, "base"):
-        return dataclasses.replace(system, base=_with_masses(system.base, masses))
-    if not hasattr(system, "masses"):
-        raise TypeError(
-            f"this solution holds masses, but {system.name} has none: give the system of the run"
-        )
-    return dataclasses.replace(system, masses=masses.astype(system.masses.dtype))
-
-
-def _parked(state: State, gone: jax.Array) -> State:
-    """The state with the bodies that are gone at rest, each in a place of its own outside."""
-    x = jnp.where(gone, 0, state.x)
-    edge = jax.lax.stop_gradient(jnp.max(abs(x)))
-    places = jnp.where(edge > 0, edge, 1) * jnp.linspace(2, 3, len(x), dtype=x.dtype)[:, None]
-    return State(jnp.where(gone, places, x), jnp.where(gone, 0, state.v), state.t)
 
 
 def _accelerations(system: System, state: State) -> PyTree:

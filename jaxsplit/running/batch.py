@@ -58,7 +58,7 @@ def integrate_batch(
         solution, last_good = _run(choices, mesh, axes, job)
         status = np.asarray(solution.status) if is_concrete(solution.ok) else None
     if status is None:
-        raise_for_batch(*job[1:6])
+        raise_for_batch(*job[:6])
     else:
         _raise_for_first_invalid(job, axes, status)
         warn_of_trouble(choices, solution, last_good)

@@ -10,15 +10,20 @@ import jax
 import numpy as np
 
 from jaxsplit.arrays import is_concrete
-from jaxsplit.state import State
+from jaxsplit.state import Fates, State
 from jaxsplit.systems.system import Fault, System, raise_known
 from jaxsplit.trees import PyTree, all_finite
 
 
-def _plain_faults(state: State, ts: Any, dt: Any, steps: Any, tol: Any) -> list[Fault]:
+def _plain_faults(
+    system: System, state: State, ts: Any, dt: Any, steps: Any, tol: Any
+) -> list[Fault]:
     faults = [
-        (~all_finite(value), f"the start's {name} holds NaN or infinity: give finite numbers")
-        for name, value in (("x", state.x), ("v", state.v), ("t", state.t))
+        (
+            ~all_finite(getattr(state, name)),
+            f"the start's {name} holds NaN or infinity: give finite numbers",
+        )
+        for name in ("t" if system.has_fates else "xvt")
     ]
     faults.append((~all_finite(ts), "ts holds NaN or infinity: give finite times"))
     if tol is not None:
@@ -66,7 +71,13 @@ def _grid_faults(state: State, ts: Any, dt: Any, steps: Any) -> list[Fault]:
 
 def run_faults(system: System, state: State, ts: Any, dt: Any, steps: Any, tol: Any) -> list[Fault]:
     """Every fault of one run."""
-    faults = _plain_faults(state, ts, dt, steps, tol)
+    faults = _plain_faults(system, state, ts, dt, steps, tol)
+    if system.has_fates:
+        message = (
+            f"ts lie on both sides of the start, but {system.name} gives each body one fate: "
+            "run each side on its own"
+        )
+        faults.append(((ts > state.t).any() & (ts < state.t).any(), message))
     if dt is not None or steps is not None:
         faults += _grid_faults(state, ts, dt, steps)
     return faults + system.faults(state)
@@ -79,10 +90,13 @@ def _readable(tree: PyTree) -> PyTree:
 def raise_for_run(system: System, state: State, ts: Any, dt: Any, steps: Any, tol: Any) -> None:
     """Raise for the first fault of one run whose numbers are known."""
     with np.errstate(all="ignore"):
-        raise_known(run_faults(system, *_readable((state.replace(aux=None), ts, dt, steps, tol))))
+        state = state.replace(aux=Fates.of(state))
+        raise_known(run_faults(system, *_readable((state, ts, dt, steps, tol))))
 
 
-def raise_for_batch(states: State, ts: Any, dt: Any, steps: Any, tol: Any) -> None:
+def raise_for_batch(system: System, states: State, ts: Any, dt: Any, steps: Any, tol: Any) -> None:
     """Raise for the first known fault that shows without telling the orbits apart."""
     with np.errstate(all="ignore"):
-        raise_known(_plain_faults(*_readable((states.replace(aux=None), ts, dt, steps, tol))))
+        raise_known(
+            _plain_faults(system, *_readable((states.replace(aux=None), ts, dt, steps, tol)))
+        )

@@ -12,7 +12,7 @@ from jaxsplit.running.arguments import check_state
 from jaxsplit.state import State
 from jaxsplit.stepping.resume import Cursor
 from jaxsplit.stepping.stepper import Stepper, Tick, method_for
-from jaxsplit.systems.system import System, in_working_precision
+from jaxsplit.systems.system import System, in_working_precision, refuse_fates
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.trees import scaled
 
@@ -36,6 +36,7 @@ def propagator(system: System, method: Method | str | None = None) -> Callable[[
         -0.5
     """
     chosen = method_for(system, method)
+    refuse_fates(system, "propagator")
 
     def step(state: State, dt: Any) -> State:
         check_state(state)

@@ -81,12 +81,13 @@ class Start(NamedTuple):
         return cursor.as_state(self.system, self.rule.elapsed(node))
 
     def diagnostics(self, end: Position) -> dict[str, Any]:
-        """`Solution.step_error` and `.steps` for a run that has ended at `end`."""
+        """`Solution.step_error`, `.steps` and `.fates` for a run that has ended at `end`."""
+        fates = self.system.census(end.node.phase)[1]
         end, rule = jax.lax.stop_gradient((end, self.rule))
         error = rule.estimator.step_error(end.largest_errors, end.node.phase, rule.dt)
         sizes = self.system.error_norm.squares(end.node.phase.x)
         error = jnp.broadcast_to(error, sizes.shape).astype(rule.dt.dtype)
-        return {"step_error": error, "steps": end.steps + end.side_steps}
+        return {"step_error": error, "steps": end.steps + end.side_steps, "fates": fates}
 
 
 def _step_rule(options: Options, job: Job, stepper: Stepper, phase: Phase) -> StepRule:
@@ -130,14 +131,19 @@ def set_out(options: Options, job: Job) -> Start:
     return Start(system, stepper, rule, cursor, position)
 
 
+def row_of(state: State, masses: Any, save: Function | None, ok: Any) -> dict[str, PyTree]:
+    """The fields of `Solution` that have a row for each time."""
+    kept = (state.x, state.v, masses, None) if save is None else (None, None, None, save(state))
+    fields = dict(zip(("x", "v", "masses", "saved"), kept, strict=True))
+    return jax.tree.map(functools.partial(_or_nan, ok), {**fields, "ok": ok})
+
+
 def row_maker(options: Options, job: Job, start: Start, rows: int) -> tuple[Flow, int]:
     """`row(t, phase, ok)`, a row's fields of `Solution`, and its bytes. Too many are refused."""
 
     def row(t: Any, phase: Phase, ok: Any) -> dict[str, PyTree]:
-        state = State(*start.system.leave(phase), t)
-        kept = (state.x, state.v, None) if job.save is None else (None, None, job.save(state))
-        fields = dict(zip(("x", "v", "saved"), kept, strict=True))
-        return jax.tree.map(functools.partial(_or_nan, ok), {**fields, "ok": ok})
+        masses, fates = start.system.census(phase)
+        return row_of(State(*start.system.leave(phase), t, fates), masses, job.save, ok)
 
     flow = Flow.of(row, start.cursor.t0, start.cursor.phase, np.True_)
     row_bytes = options.orbits * sum(a.size * a.dtype.itemsize for a in flow.program.results)

@@ -20,7 +20,8 @@ Cotangent = tuple[PyTree, Phase]
 def taken(segment: Moving, place: PyTree, values: PyTree, before: Phase) -> Phase:
     """The phase after a step, as a function of the segment's moving numbers and the phase."""
     moved = segment.replaced(values)
-    return moved.stepper.steps(moved.tick(place), before, moved.parts)
+    tick = moved.tick(place)
+    return moved.stepper.jumped(tick, moved.stepper.steps(tick, before, moved.parts))
 
 
 def backpropagated(segment: Moving, place: PyTree, before: Phase, ct: Cotangent) -> Cotangent:

@@ -104,7 +104,7 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
     is_sound = is_active & (status == Status.DONE)
     advances = is_sound & review.accepted
     node = Node(
-        select(advances, trial.phase, node.phase),
+        select(advances, stepper.jumped(proposal.tick, trial.phase), node.phase),
         node.index + carry.target.direction * advances,
         select(is_sound, review.memory, node.memory),
         select(advances, trial.reused, node.reused),

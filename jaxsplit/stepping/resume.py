@@ -23,6 +23,7 @@ class Cursor:
         memory: The step rule's, if it has any.
         entered: What the system made of the state shown. Another system would make another phase.
         last_event: The time of a zero that `crossings` has reported past this point; or NaN.
+        fates: Those of the bodies that are shown as gone. They alone keep their derivatives.
     """
 
     t0: Any
@@ -34,13 +35,15 @@ class Cursor:
     memory: PyTree = None
     entered: Phase | None = None
     last_event: Any = None
+    fates: PyTree = None
 
     def as_state(self, system: System, elapsed: Any) -> State:
         """The user's view of this point, with the cursor as its `aux`."""
         shown = (*system.leave(self.phase), self.t0 + elapsed)
-        entered = _made_by(system.enter(State(*shown)), shown)
-        cursor = dataclasses.replace(self, shown=shown, entered=entered)
-        return State(*shown, aux=lax.stop_gradient(cursor))
+        fates = system.census(self.phase)[1]
+        entered = _made_by(system.enter(State(*shown, fates)), shown)
+        cursor = lax.stop_gradient(dataclasses.replace(self, shown=shown, entered=entered))
+        return State(*shown, aux=dataclasses.replace(cursor, fates=fates))
 
 
 def _made_by(phase: Phase, shown: PyTree) -> Phase:
@@ -86,7 +89,11 @@ def first_cursor(system: System, state: State, phase: Phase, dt: Any, memory: Py
     entered, lost = kept.entered, kept.phase.lost
     lost = phase.lost if (lost is None) != (phase.lost is None) else lost
     kept = dataclasses.replace(
-        kept, phase=kept.phase.replace(lost=lost), entered=None, last_event=fresh.last_event
+        kept,
+        phase=kept.phase.replace(lost=lost),
+        entered=None,
+        fates=None,
+        last_event=fresh.last_event,
     )
     made = _made_by(phase, shown)
     if _form(kept) != _form(fresh) or (entered is not None and _form(entered) != _form(made)):

@@ -106,6 +106,7 @@ class Stepper:
     field: Flow
     kick: Flow
     status: Flow
+    jump: Flow | None
     method: Method = static()
     kind: str = static()
     in_physical_time: bool = static()
@@ -137,6 +138,7 @@ class Stepper:
             field,
             Flow.of(inside.kick, z, moving, field.blank(), Span(z, z, z)),
             Flow.of(status, phase, phase, t),
+            None if type(system).jump is System.jump else Flow.of(real.jump, t, phase),
             method,
             system.kind,
             system.clock is None,
@@ -152,7 +154,7 @@ class Stepper:
     @property
     def reuses_field(self) -> bool:
         """Whether a step's last field is the next step's first."""
-        return self.method.stages < len(self.method.kick)
+        return self.method.stages < len(self.method.kick) and self.jump is None
 
     def clock(self, tick: Tick, fraction: Any) -> jax.Array:
         """The time that flows are given, a fraction of the way through a step."""
@@ -189,6 +191,10 @@ class Stepper:
     def step(self, tick: Tick, phase: Phase) -> Phase:
         """The phase one step on."""
         return self.sampled_step(tick, phase).phase
+
+    def jumped(self, tick: Tick, phase: Phase) -> Phase:
+        """The phase at the end of a whole step, after any event there."""
+        return phase if self.jump is None else self.jump(self.clock(tick, 1).real, phase)
 
     def steps(self, tick: Tick, phase: Phase, parts: int) -> Phase:
         """The phase after the same interval, taken in equal parts."""

@@ -136,7 +136,9 @@ class Tolerance(StepRule):
             fraction, is_cut = self.fraction_allowed(start, trial.phase, tick.h), h >= old.cut
             stands &= ~(fraction < 1) | is_shortest
             cut = jnp.where(is_good & ~stands, fraction * h, jnp.inf)
-            seeks &= stands & ~is_cut
+            seeks &= stands & ~is_cut & (fraction > 1)
+            # A replay may meet an event a little later, so its segment had better not end on one.
+            cut = jnp.where(is_good & stands & (fraction <= 1), old.h / 64, cut)
         accepted = stands & ~seeks
 
         trend = jnp.where(is_first | ~accepted, 1, jnp.clip(ideal / old.ideal, 0.6, 1))
@@ -274,7 +276,7 @@ class AdaptiveSteps(Segment):
         memory, status = select(is_active, (memory, status), (old, cursor.status))
         return (
             _Cursor(memory, *probed[:2], status, probed[2]),
-            select(entry.is_step, end, start),
+            select(entry.is_step, still.stepper.jumped(tick, end), start),
             entry,
         )
 

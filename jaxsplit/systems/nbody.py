@@ -14,6 +14,7 @@ from jaxsplit.forces.suitability import warn_if_unsuited
 from jaxsplit.gravity.direct import Gravity
 from jaxsplit.gravity.tree import TreeGravity, checked_tolerance
 from jaxsplit.state import State, Status
+from jaxsplit.systems.bodies.collisions import with_fates
 from jaxsplit.systems.extra import extra_function, twin_kick
 from jaxsplit.systems.system import (
     ErrorNorm,
@@ -93,6 +94,10 @@ class NBody(System):
         """The sums over this system's bodies."""
         sources = self.G * self.masses, self.softening, self.massive, self.axis_name
         return Gravity(*sources) if self.tree_tol is None else TreeGravity(*sources, self.tree_tol)
+
+    def for_each_body(self, values: jax.Array) -> jax.Array:
+        """N numbers, in the shape that multiplies the phase's x. So may a flow's length be."""
+        return values[:, None]
 
     def check(self, state: State) -> None:
         super().check(state)
@@ -204,6 +209,9 @@ def nbody(
     min_distance: Any = None,
     n_massive: int | None = None,
     tree_tol: float | None = None,
+    radii: Any = None,
+    collisions: str = "stop",
+    max_distance: Any = None,
 ) -> System:
     """Gravity between N bodies, summed directly or by a tree. x and v have shape (N, d).
 
@@ -221,6 +229,11 @@ def nbody(
         n_massive: Only this many bodies, the first ones, have mass. It keeps test particles
             cheap when `masses` is traced, as in a fit, where zeros cannot be seen.
         tree_tol: Sum by the fast multipole method, with this rms relative error in the forces.
+        radii: One radius for all, or one for each body. A test particle that touches a massive
+            body is removed: its row holds NaN from then on, and `Solution.fates` tells of it.
+        collisions: When two massive bodies touch, `"stop"` ends the run as a collision, and
+            `"merge"` makes one body of them, at the lower index.
+        max_distance: Remove a body that gets this far from the origin.
 
     Examples:
         >>> binary = js.nbody([0.5, 0.5])
@@ -228,4 +241,5 @@ def nbody(
         >>> print(f"{js.integrate(binary, start, jnp.pi, dt=0.1).x[0, 0]:.6f}")
         -0.500000
     """
-    return NBody.checked(masses, G, softening, extra, min_distance, n_massive, tree_tol)
+    system = NBody.checked(masses, G, softening, extra, min_distance, n_massive, tree_tol)
+    return with_fates(system, radii, collisions, max_distance)

@@ -13,6 +13,7 @@ from jaxsplit.gravity.direct import over_cube
 from jaxsplit.orbits import jacobi
 from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
+from jaxsplit.systems.bodies.collisions import with_fates
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
@@ -45,6 +46,9 @@ class Planetary(NBody):
         # A test particle pulls on nothing, so no derivative may pass through its mass.
         pulls = np.isin(np.arange(len(self.masses)), self.massive)
         return jnp.where(pulls, self.G * self.masses, 0)
+
+    def for_each_body(self, values: jax.Array) -> jax.Array:
+        return values
 
     def faults(self, state: Any = None) -> list[Fault]:
         no_star = self.masses[..., 0] == 0
@@ -99,6 +103,9 @@ def planetary(
     extra: Callable[..., Any] | None = None,
     min_distance: Any = None,
     n_massive: int | None = None,
+    radii: Any = None,
+    collisions: str = "stop",
+    max_distance: Any = None,
 ) -> System:
     """The problem of `nbody` about a dominant first body, with far longer steps.
 
@@ -115,6 +122,11 @@ def planetary(
             between steps too.
         n_massive: Only this many bodies, the first ones, have mass. It keeps test particles
             cheap when `masses` is traced, as in a fit, where zeros cannot be seen.
+        radii: One radius for all, or one for each body. A test particle that touches a massive
+            body is removed: its row holds NaN from then on, and `Solution.fates` tells of it.
+        collisions: When two massive bodies touch, `"stop"` ends the run as a collision, and
+            `"merge"` makes one body of them, at the lower index.
+        max_distance: Remove a body that gets this far from the origin, unless it is the star.
 
     Examples:
         >>> masses = [1.0, 1e-3]
@@ -125,4 +137,4 @@ def planetary(
     """
     system = Planetary.checked(masses, G, 0.0, extra, min_distance, n_massive)
     raise_known(system.faults())
-    return system
+    return with_fates(system, radii, collisions, max_distance)

@@ -189,11 +189,25 @@ class System:
         return int(Status.DONE)
 
     def fraction_allowed(self, before: Phase, after: Phase, h: Any) -> Any:
-        """`None` unless steps must end at events, which the next `reset` then acts on.
+        """`None` unless steps must end at events, on which `jump` then acts.
 
-        Otherwise 1 if the step may stand, or else the fraction of it to try in its place.
+        Otherwise 1 if the step ends on one, infinity if it meets none, or else the fraction of it
+        to try in its place.
         """
         return None
+
+    def jump(self, t: Any, phase: Phase) -> Phase:
+        """What is done after each whole step of a system with events, on real numbers."""
+        return phase
+
+    def census(self, phase: Phase) -> tuple[Any, Any]:
+        """`Solution.masses` and `.fates`, for a system whose bodies can vanish."""
+        return None, None
+
+    @property
+    def has_fates(self) -> bool:
+        """Whether it is such a system. Its `faults` then judge a start that holds NaN."""
+        return type(self).census is not System.census
 
     def carried(self, phase: Phase) -> PyTree:
         """The `w` that one step must hand to the next; `None` if `reset` makes it anew."""
@@ -262,3 +276,12 @@ def raise_known(faults: list[Fault]) -> None:
     for condition, message in faults:
         if is_concrete(condition) and np.any(condition):
             raise ValueError(message)
+
+
+def refuse_fates(system: System, what: str) -> None:
+    """Raise for a system whose bodies can vanish."""
+    if system.has_fates:
+        raise ValueError(
+            f"{what} cannot be used with {system.name}, whose bodies can vanish: "
+            "give min_distance= in place of radii= and max_distance="
+        )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import State
-from jaxsplit.systems.system import ErrorNorm, Fault, Phase, System
+from jaxsplit.systems.system import ErrorNorm, Fault, Phase, System, refuse_fates
 from jaxsplit.trees import PyTree
 
 
@@ -41,6 +41,7 @@ class Wrapper(System):
         return norm._replace(defect=defect and (lambda t, phase: defect(t, self.unwrapped(phase))))
 
     def check(self, state: State) -> None:
+        refuse_fates(self.base, "a measure of chaos")
         self.base.check(state)
 
     def faults(self, state: State) -> list[Fault]:

@@ -5,6 +5,7 @@ import pytest
 from common import CIRCLE, gravity
 
 import jaxsplit as js
+from jaxsplit.state import Fates
 
 
 def test_masses_other_than_one_do_not_confuse_velocity_and_momentum():
@@ -63,7 +64,8 @@ def test_bodies_that_are_gone_add_nothing():
     gone = np.full((2, 2), np.nan)
     x, v = (np.array([np.r_[a, a + 1], np.r_[a, gone]]) for a in (X, V))
     masses = np.array([[1.0, 1, 1, 1], [1, 2, 0, 0]])
-    run = js.Solution(np.arange(2.0), x, v, np.ones(2, bool), 0, masses=masses)
+    fates = Fates(np.ones(4), np.array([-1, -1, 1, -1]), np.arange(4) == 3, np.zeros(4))
+    run = js.Solution(np.arange(2.0), x, v, np.ones(2, bool), 0, masses=masses, fates=fates)
     for quantity in (js.energy, js.momentum, js.angular_momentum):
         wanted = quantity(js.nbody([1, 2]), js.State(X, V))
         np.testing.assert_allclose(quantity(js.nbody(masses[0]), run)[1], wanted, rtol=1e-14)

@@ -1,0 +1,1 @@
+"""What the N-body systems do with small bodies, and with bodies that collide or escape."""
