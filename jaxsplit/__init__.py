@@ -26,6 +26,7 @@ _HOMES = {
     "running.propagator": ["propagator"],
     "running.integrate": ["integrate"],
     "running.batch": ["integrate_batch"],
+    "running.path": ["path"],
     "running.devices": ["use_all_cores"],
     "analysis.invariants": ["accelerations", "angular_momentum", "energy", "momentum"],
     "analysis.richardson": ["richardson"],
@@ -67,6 +68,7 @@ if TYPE_CHECKING:
     from jaxsplit.running.batch import integrate_batch as integrate_batch
     from jaxsplit.running.devices import use_all_cores as use_all_cores
     from jaxsplit.running.integrate import integrate as integrate
+    from jaxsplit.running.path import path as path
     from jaxsplit.running.propagator import propagator as propagator
     from jaxsplit.state import Solution as Solution, State as State, Status as Status
     from jaxsplit.systems.first_order import first_order as first_order

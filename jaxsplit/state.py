@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     TOO_MANY_CROSSINGS = 4
     STEP_TOO_SMALL = 5
     STIFF = 6
+    TOO_MANY_PIECES = 7
 
 
 def _record(cls: type[_T]) -> type[_T]:

@@ -24,6 +24,10 @@ _FAILURES = {
         "That is a singularity, such as a collision of point masses: use softening, min_distance "
         "or radii, or end the run sooner",
     ),
+    Status.TOO_MANY_PIECES: (
+        "needed more pieces than its path has room for,",
+        "Raise pieces=, or make several paths",
+    ),
     Status.STIFF: (
         "slowed to a crawl",
         f"The equation is stiff, its force is rough, or the run needs over {MOST_STEPS:.0e} steps: "

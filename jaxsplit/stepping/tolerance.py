@@ -18,7 +18,7 @@ from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, 
 from jaxsplit.stepping.segments import Entry, Segment
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
-from jaxsplit.tracing.differentiation import Moving
+from jaxsplit.tracing.differentiation import Moving, mixture
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.lanes import with_lanes
 from jaxsplit.trees import exportable, pytree, select, static
@@ -242,7 +242,7 @@ class AdaptiveSteps(Segment):
         scalars = jax.tree.map(
             lambda a: with_lanes(a, (), lanes), (memory, peaks, jnp.int32(0), self.count == 0)
         )
-        probe = jax.tree.map(lambda leaf: _mixture(leaf, lanes, entrywise=False), phase)
+        probe = jax.tree.map(lambda leaf: mixture(leaf, lanes, entrywise=False), phase)
         return lax.stop_gradient(_Cursor(scalars[0], probe, *scalars[1:]))
 
     def is_unfinished(self, cursor: _Cursor) -> Any:
@@ -293,7 +293,7 @@ class AdaptiveSteps(Segment):
         (end, evidence), (probe, d_evidence) = jax.jvp(
             lambda values, phase: estimator.attempt(parameters.replaced(values), tick, phase),
             (parameters.values, start),
-            ([_mixture(value, lanes, entrywise=True) for value in parameters.values], cursor.probe),
+            ([mixture(value, lanes, entrywise=True) for value in parameters.values], cursor.probe),
         )
         own = estimator.judge(tick.t0, tick.h, start, end, evidence, memory.recent, memory.peaks)
         other = estimator.judge(
@@ -305,14 +305,3 @@ class AdaptiveSteps(Segment):
             ratio=jnp.maximum(own.ratio, ratio), is_stiff=own.is_stiff & other.is_stiff
         )
         return end, probe, worse, other.peaks
-
-
-def _mixture(like: jax.Array, lanes: tuple[int, ...], entrywise: bool) -> jax.Array:
-    """Irregular numbers of the size of `like`: of each entry, or of the largest. 1 stands for 0."""
-    shape = like.shape[: like.ndim - len(lanes)]
-    places = jnp.arange(1, 1 + int(np.prod(shape)), dtype="float32")
-    pattern = (1.5 + jnp.cos(2.4 * places)) * jnp.sign(jnp.sin(0.7 * places * places))
-    largest = abs(like).max(tuple(range(len(shape))), initial=0)
-    size = jnp.where(largest > 0, largest, 1)
-    size = jnp.where(like != 0, abs(like), size) if entrywise else size
-    return (pattern.reshape(shape + (1,) * len(lanes)) * size).astype(like.dtype)

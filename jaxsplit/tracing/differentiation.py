@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad
 
 from jaxsplit.tracing.compiling import own_settings
@@ -118,6 +120,40 @@ def with_derivatives(
 
     kernel = Kernel(keep_end, slots, state, None, jvp=jvp)
     return kernel(Operands(parameters, (start, jax.lax.stop_gradient(end))))
+
+
+def mixture(like: jax.Array, lanes: tuple[int, ...], entrywise: bool) -> jax.Array:
+    """Irregular numbers of the size of `like`: of each entry, or of the largest. 1 stands for 0."""
+    shape = like.shape[: like.ndim - len(lanes)]
+    places = jnp.arange(1, 1 + int(np.prod(shape)), dtype="float32")
+    pattern = (1.5 + jnp.cos(2.4 * places)) * jnp.sign(jnp.sin(0.7 * places * places))
+    largest = abs(like).max(tuple(range(len(shape))), initial=0)
+    size = jnp.where(largest > 0, largest, 1)
+    size = jnp.where(like != 0, abs(like), size) if entrywise else size
+    return (pattern.reshape(shape + (1,) * len(lanes)) * size).astype(like.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_probe(function: Callable[..., PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
+    """`function(*args)`, and a probe: its tangent along a `mixture` of whatever is differentiated.
+
+    The probe is zero when nothing is. It shows what a choice must resolve to serve derivatives.
+    """
+    result = function(*args)
+    return result, jax.tree.map(jnp.zeros_like, result)
+
+
+@functools.partial(with_probe.defjvp, symbolic_zeros=True)
+@own_settings()
+def _with_probe_jvp(function: Callable[..., PyTree], args: Any, tangents: Any) -> tuple[Any, Any]:
+    dots = jax.tree.leaves(tangents)
+    places = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
+    moving = Moving(args, tuple(i for i in places if _is_inexact(dots[i])))
+    result, linear = jax.linearize(lambda a: function(*moving.replaced(a)), moving.values)
+    probe = linear([mixture(jax.lax.stop_gradient(a), (), True) for a in moving.values])
+    probe = jax.tree.map(lambda a, b: b if _is_inexact(a) else jnp.zeros_like(a), result, probe)
+    tangent = linear([dots[i] for i in moving.places])
+    return (result, probe), (tangent, zero_from_primal(probe, symbolic_zeros=True))
 
 
 def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
