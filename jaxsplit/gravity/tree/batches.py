@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.layout import Layout, with_layout_constraint
 
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.passes.barrier import stored
 
 NOWHERE = np.int32(2**30)
 
@@ -40,15 +40,6 @@ class Widths(NamedTuple):
 def total(terms: Iterable[Any]) -> Any:
     """A sum written out, which joins the loop that makes its terms."""
     return functools.reduce(jnp.add, terms)
-
-
-def stored(array: jax.Array) -> jax.Array:
-    """The array, computed once and laid out as it is indexed.
-
-    XLA would fuse it into each of its users, and it does not vectorise a loop with a gather or a
-    transposition in it.
-    """
-    return lax.optimization_barrier(with_layout_constraint(array, Layout(tuple(range(array.ndim)))))
 
 
 def rows(table: jax.Array, index: jax.Array) -> jax.Array:

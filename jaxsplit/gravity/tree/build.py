@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.gravity.tree.batches import NOWHERE, rows, running_count, stored, updated
+from jaxsplit.gravity.tree.batches import NOWHERE, rows, running_count, updated
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.passes.barrier import stored
 
 LEAF_SIZE = 16
 _SMALLEST_SHARE = 8  # a child has at least this part of its parent's leaves, which bounds the depth

@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.gravity.tree.batches import stored, total
+from jaxsplit.gravity.tree.batches import total
+from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.tracing.roots import inverse_root
 
 Powers = tuple[int, ...]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.gravity.tree.accuracy import allowed_error, expansion_order, refined
-from jaxsplit.gravity.tree.batches import Widths, rows, stored, total, updated
+from jaxsplit.gravity.tree.batches import Widths, rows, total, updated
 from jaxsplit.gravity.tree.build import Tree, build_tree
 from jaxsplit.gravity.tree.cells import Cells, measure_cells
 from jaxsplit.gravity.tree.quantities import Cotangents, Field
@@ -20,6 +20,7 @@ from jaxsplit.gravity.tree.walk import Criterion
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, Slot
+from jaxsplit.tracing.passes.barrier import stored
 
 
 class Sources(NamedTuple):

@@ -12,7 +12,6 @@ from jaxsplit.gravity.tree.batches import (
     columns,
     in_batches,
     rows,
-    stored,
     total,
     with_columns,
 )
@@ -28,6 +27,7 @@ from jaxsplit.gravity.tree.expansions import (
 from jaxsplit.gravity.tree.quantities import Field
 from jaxsplit.gravity.tree.walk import Criterion, over_pairs
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.tracing.roots import inverse_root
 
 

@@ -15,13 +15,13 @@ from jaxsplit.gravity.tree.batches import (
     in_batches,
     rows,
     running_count,
-    stored,
     total,
     updated,
 )
 from jaxsplit.gravity.tree.build import Tree
 from jaxsplit.gravity.tree.cells import Cells, sensitivities
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.passes.barrier import stored
 
 TWO_CELLS, LEAF_AND_CELL, TWO_LEAVES, _OPENED, _NOTHING = map(np.int32, range(5))
 _WIDEST_ANGLE = 0.9  # the series converge below 1
