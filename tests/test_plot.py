@@ -58,3 +58,21 @@ def test_shapes_that_cannot_be_drawn_are_refused():
         js.plot.orbits(circles(1, 2), names=["a"])
     with pytest.raises(ValueError, match="data and model both"):
         js.plot.fit(T, T, T[1:])
+
+
+def test_density_is_the_projected_mass_of_a_plummer_sphere():
+    ax = js.plot.density(js.sample.plummer(200_000, mass=5), width=3, centre=(0, 0), pixels=15)
+    middles = np.linspace(-1.4, 1.4, 15)
+    exact = 5 / np.pi / (1 + middles**2 + middles[:, None] ** 2) ** 2
+    assert np.std(ax.images[0].get_array() / exact) < 0.07
+    assert np.mean(ax.images[0].get_array() / exact) == pytest.approx(1, abs=0.01)
+
+
+def test_density_shows_the_plane_asked_for_and_leaves_out_bodies_that_are_gone():
+    x = [[0.5, 9, -0.5], [np.nan] * 3]
+    ax = js.plot.density(x, plane="xz", width=2, centre=(0, 0), pixels=2, unit="kpc")
+    assert ax.images[0].get_array().tolist() == [[0, 1], [0, 0]]
+    assert ax.get_ylabel() == "z [kpc]"
+    for options in ({"width": -1}, {"pixels": 10**5}, {"masses": [1]}, {"plane": "xx"}):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            js.plot.density(x, **options)
