@@ -21,6 +21,8 @@ nav:
       - orbits/planetary.md
       - orbits/close-approaches.md
       - orbits/potentials.md
+      - orbits/forces.md
+      - transits.md
       - orbits/events.md
       - orbits/chaos.md
   - Files and the command line:

@@ -4,6 +4,7 @@ The data are simulated with SciPy, plus 30 s of noise. The unseen planet's orbit
 """
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -21,29 +22,20 @@ MINUTES = 24 * 60
 SIGMA = 0.5 / MINUTES
 COUNT = 40
 T_END = 405.0
-TRUTH = {"mass": 30.0, "period": 10.0, "phase": 3.0}  # Earth masses, days, radians.
-GUESS = {"mass": 10.0, "period": 10.01, "phase": 2.9}
+TRUTH = {"mass": 30.0, "period": 10.0, "t_transit": 5.2}  # Earth masses and days.
+GUESS = {"mass": 10.0, "period": 10.01, "t_transit": 5.3}
 
 
 def planets(params: dict[str, Any]) -> tuple[jax.Array, js.State]:
     """The masses and the start. The periods are near 1:2, which makes the signal large."""
     masses = jnp.array([1, 5 * EARTH, params["mass"] * EARTH])
-    a = (G * (jnp.array([params["period"], 21.0]) / (2 * np.pi)) ** 2) ** (1 / 3)
-    anomalies = jnp.array([params["phase"], 1.0])
-    return masses, js.orbits.from_planets(masses, a, e=0.02, mean_anomaly=anomalies, G=G)
+    periods, transits = [params["period"], 21.0], [params["t_transit"], 17.7]
+    return masses, js.orbits.from_transits(masses, periods, transits, esinw=0.02, G=G)
 
 
-def across_the_star(state: js.State) -> jax.Array:
-    """Seen from far along +x, this rises through zero in the middle of a transit."""
-    return state.x[1, 1] - state.x[0, 1]
-
-
-def transit_times(params: dict[str, Any]) -> jax.Array:
+def transit_times(observed: np.ndarray, params: dict[str, Any]) -> jax.Array:
     masses, start = planets(params)
-    system = js.nbody(masses, G=G)
-    return js.crossings(
-        system, start, T_END, across_the_star, max_count=COUNT, direction=1, dt=0.5
-    ).t
+    return js.transit_times(js.nbody(masses, G=G), start, 1, observed)
 
 
 def observe() -> np.ndarray:
@@ -55,10 +47,11 @@ def observe() -> np.ndarray:
         cubes = np.sum(apart**2, axis=-1) ** 1.5 + np.eye(3)
         return np.ravel([v, np.sum((G * masses / cubes)[..., None] * apart, axis=1)])
 
-    def transit(t: float, y: np.ndarray) -> jax.Array:
-        return across_the_star(js.State(*y.reshape(2, 3, 3)))
+    def transit(t: float, y: np.ndarray) -> float:
+        """Seen from +z, the planet's x falls through the star's in the middle of a transit."""
+        return y[3] - y[0]
 
-    transit.direction = 1  # type: ignore[attr-defined]
+    transit.direction = -1  # type: ignore[attr-defined]
     y = np.ravel([start.x, start.v])
     run = solve_ivp(rate, (0, T_END), y, "DOP853", events=transit, rtol=1e-11, atol=1e-14)
     return run.t_events[0][:COUNT] + np.random.default_rng(0).normal(0, SIGMA, COUNT)
@@ -73,11 +66,12 @@ def main(argv: list[str] | None = None) -> Any:
     jax.config.update("jax_enable_x64", True)
 
     observed = observe()
-    result = js.fit(transit_times, GUESS, observed, SIGMA, bounds=({"mass": 0.0}, None))
-    print(f"{'':8}{'guess':>10}{'fit':>12}{'error':>10}{'truth':>10}")
+    model = functools.partial(transit_times, observed)
+    result = js.fit(model, GUESS, observed, SIGMA, bounds=({"mass": 0.0}, None))
+    print(f"{'':10}{'guess':>10}{'fit':>12}{'error':>10}{'truth':>10}")
     for name, truth in TRUTH.items():
         value, error = result.params[name], result.errors[name]
-        print(f"{name:8}{GUESS[name]:10.2f}{value:12.5f}{error:10.5f}{truth:10.2f}")
+        print(f"{name:10}{GUESS[name]:10.2f}{value:12.5f}{error:10.5f}{truth:10.2f}")
     print(f"chi2 = {result.chi2:.1f} for {result.dof} degrees of freedom")
 
     number = np.arange(COUNT)

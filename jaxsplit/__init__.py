@@ -32,6 +32,7 @@ _HOMES = {
     "analysis.richardson": ["richardson"],
     "analysis.tuning": ["tune"],
     "analysis.crossings": ["crossings"],
+    "analysis.transits": ["transit_times"],
     "analysis.chaos": ["lyapunov", "megno"],
     "fitting": ["fit"],
 }
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
         momentum as momentum,
     )
     from jaxsplit.analysis.richardson import richardson as richardson
+    from jaxsplit.analysis.transits import transit_times as transit_times
     from jaxsplit.analysis.tuning import tune as tune
     from jaxsplit.fitting import fit as fit
     from jaxsplit.methods.catalogue import METHODS as METHODS, triple_jump as triple_jump

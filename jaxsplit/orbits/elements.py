@@ -56,9 +56,9 @@ def _from_elements(gm: Array, elements: Elements) -> tuple[Array, Array]:
     arc = arc_after(Conic(jnp.ones_like(q), q, jnp.zeros_like(q), beta, h * h), mean_anomaly)
 
     def in_space(along: Array, across: Array) -> Array:
-        along, across = _turn(along, across, peri)
+        along, across = turn(along, across, peri)
         across, z = across * jnp.cos(inc), across * jnp.sin(inc)
-        return jnp.stack([*_turn(along, across, node), z], axis=-1)
+        return jnp.stack([*turn(along, across, node), z], axis=-1)
 
     size = jnp.abs(a)
     speed = jnp.sqrt(gm / size) / arc.r
@@ -68,7 +68,8 @@ def _from_elements(gm: Array, elements: Elements) -> tuple[Array, Array]:
     )
 
 
-def _turn(x: Array, y: Array, angle: Array) -> tuple[Array, Array]:
+def turn(x: Array, y: Array, angle: Array) -> tuple[Array, Array]:
+    """The point (x, y), turned anticlockwise about the origin."""
     return x * jnp.cos(angle) - y * jnp.sin(angle), x * jnp.sin(angle) + y * jnp.cos(angle)
 
 
@@ -147,7 +148,7 @@ def _plane(x: Array, h: Array) -> tuple[Array, Array, Array]:
     flat = tilt <= 4 * eps
     inc = jnp.arctan2(tilt, hz)
     node = jnp.arctan2(jnp.where(flat, 0, hx), jnp.where(flat, 1, -hy))
-    along, across = _turn(x[..., 0], x[..., 1], -node)
+    along, across = turn(x[..., 0], x[..., 1], -node)
     return inc, node, jnp.arctan2(across * jnp.cos(inc) + x[..., 2] * jnp.sin(inc), along)
 
 
@@ -222,20 +223,38 @@ def to_elements(gm: Any, x: Any, v: Any) -> Elements:
     return _to_elements(gm, if_in_orbit(x, gm), v)
 
 
+def about_barycentre(masses: Array, u: Array, jacobi: bool) -> Array:
+    """The star's and planets' vectors, from the planets' Jacobi or heliocentric ones."""
+    if jacobi:
+        shifts = (masses / jnp.cumsum(masses, axis=-1))[..., 1:, None] * u
+        u = u + (jnp.cumsum(shifts, axis=-2) - shifts)
+    u = jnp.concatenate([jnp.zeros_like(u[..., :1, :]), u], axis=-2)
+    weights = (masses / jnp.sum(masses, axis=-1, keepdims=True))[..., None]
+    return u - jnp.sum(weights * u, axis=-2, keepdims=True)
+
+
+def checked_masses(masses: Array, G: Array, elements: dict[str, Array]) -> Array:
+    """The masses of a star and its planets, guarded against each other, G and the elements."""
+    if masses.ndim == 0 or masses.shape[-1] < 2:
+        raise ValueError("masses must list the star and then at least one planet")
+    planets = masses.shape[-1] - 1
+    for name, value in elements.items():
+        if value.shape[-1:] not in ((), (planets,)):
+            raise ValueError(
+                f"{name} has shape {value.shape}, but masses lists a star and {planets} planet(s): "
+                "give one value for each planet and none for the star"
+            )
+    masses = guarded(masses, lambda m: m >= 0, "masses must be 0 or more", masses)
+    message = "the star comes first, and its mass must be positive"
+    masses = guarded(masses, lambda m: m > 0, message, masses[..., :1])
+    return guarded(masses, lambda G: G > 0, "G must be positive", G[..., None])
+
+
 @functools.partial(compiled, static_argnums=3)
 def _from_planets(masses: Array, G: Array, elements: Elements, jacobi: bool) -> list[Array]:
     star, planets = masses[..., :1], masses[..., 1:]
-    central = star + (jnp.cumsum(planets, axis=-1) if jacobi else planets)
-    weights = (masses / jnp.sum(masses, axis=-1, keepdims=True))[..., None]
-
-    def barycentric(u: Array) -> Array:
-        if jacobi:
-            shifts = (planets / central)[..., None] * u
-            u = u + (jnp.cumsum(shifts, axis=-2) - shifts)
-        u = jnp.concatenate([jnp.zeros_like(u[..., :1, :]), u], axis=-2)
-        return u - jnp.sum(weights * u, axis=-2, keepdims=True)
-
-    return [barycentric(u) for u in _from_elements(G[..., None] * central, elements)]
+    gm = G[..., None] * (star + (jnp.cumsum(planets, axis=-1) if jacobi else planets))
+    return [about_barycentre(masses, u, jacobi) for u in _from_elements(gm, elements)]
 
 
 def from_planets(
@@ -279,18 +298,6 @@ def from_planets(
         raise ValueError(f"coordinates must be 'jacobi' or 'heliocentric', not {coordinates!r}")
     elements = Elements(a, e, inc, node, peri, mean_anomaly)
     masses, G, *values = as_floats(masses=masses, G=G, **elements._asdict())
-    if masses.ndim == 0 or masses.shape[-1] < 2:
-        raise ValueError("masses must list the star and then at least one planet")
-    planets = masses.shape[-1] - 1
-    for name, value in zip(Elements._fields, values, strict=True):
-        if value.shape[-1:] not in ((), (planets,)):
-            raise ValueError(
-                f"{name} has shape {value.shape}, but masses lists a star and {planets} planet(s): "
-                "give one value for each planet and none for the star"
-            )
-    masses = guarded(masses, lambda m: m >= 0, "masses must be 0 or more", masses)
-    message = "the star comes first, and its mass must be positive"
-    masses = guarded(masses, lambda m: m > 0, message, masses[..., :1])
-    masses = guarded(masses, lambda G: G > 0, "G must be positive", G[..., None])
+    masses = checked_masses(masses, G, dict(zip(Elements._fields, values, strict=True)))
     elements = Elements(_if_conic(*values[:2]), *values[1:])
     return State(*_from_planets(masses, G, elements, coordinates == "jacobi"))
