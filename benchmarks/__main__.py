@@ -9,8 +9,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-WORKLOADS = ["kepler", "galaxy", "cluster", "planets", "ensemble", "gradient", "overhead", "memory"]
-ONE_CORE_ONLY = ["planets", "overhead", "memory"]
+WORKLOADS = [
+    "kepler",
+    "galaxy",
+    "cluster",
+    "planets",
+    "ensemble",
+    "gradient",
+    "transits",
+    "overhead",
+    "memory",
+]
+ONE_CORE_ONLY = ["transits", "planets", "overhead", "memory"]
 
 
 def measure(workload: str, cores: int, path: Path) -> None:
