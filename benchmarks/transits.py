@@ -1,4 +1,4 @@
-"""The 53 transits of Kepler-51 to 0.02 s, their Jacobian by 15 parameters, and the gradient of χ²."""
+"""Kepler-51: 53 transits to 0.02 s, their Jacobian by 15 parameters, and the gradient of χ²."""
 
 import functools
 import os

@@ -65,7 +65,7 @@ def transit_times(system: System, state: State, planet: Any, near: Any, **option
         raise ValueError(f"x has shape {job.state.x.shape}: give (N, 3), with the observer on +z")
     planet = as_array(planet, "planet")
     message = (
-        f"planet is the index of a body, and the star is 0: give integers from 1 to {count - 1}"
+        f"planet counts bodies, and the star is 0: give integers from 1 to {count - 1}"
     )
     require(functools.partial(_is_planet, count), message, planet)
     require(np.isfinite, "near must hold finite times: leave out those that are missing", job.ts)
@@ -131,7 +131,7 @@ def _to_conjunction(gm: Array, x: Array, v: Array) -> Array:
 def _improved(
     system: NBody, is_first: Array, planet: Array, t: Array, x: Array, v: Array
 ) -> tuple[Array, Array]:
-    """From the state at a guessed time, the move to a better one, and whether that is the transit."""
+    """From the state at a guessed time, the move to a better one, and whether that is it."""
 
     def rates(body: Any) -> Array:
         """How fast each of the others turns about it."""
@@ -168,7 +168,7 @@ class _Guesses(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _search(options: Options, job: Job, planet: Array) -> tuple[Array, Any]:
-    system = in_working_precision(_bodies(job.system), job.state)[0]
+    system: Any = in_working_precision(_bodies(job.system), job.state)[0]
 
     def again(old: _Guesses) -> _Guesses:
         rows, last_good = run(options, job._replace(ts=old.t))

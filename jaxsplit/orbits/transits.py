@@ -73,4 +73,5 @@ def from_transits(
     period = guarded(values[0], lambda period: period > 0, "period must be positive", values[0])
     message = "ecosw² + esinw² is the square of the eccentricity, and must be below 1"
     period = guarded(period, lambda k, h: k * k + h * h < 1, message, *values[2:4])
-    return State(*_from_transits(masses, G, t, [period, *values[1:]]), t)
+    x, v = _from_transits(masses, G, t, [period, *values[1:]])
+    return State(x, v, t)
