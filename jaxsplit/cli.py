@@ -57,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxsplit {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
-    about = "integrate the solar system, tables of bodies and JPL Horizons files"
+    about = "integrate the solar system, tables of bodies, catalogues and snapshots"
     run = commands.add_parser("run", help=about, description=about, epilog=_TIMES + _EXAMPLES)
     run.set_defaults(action=_run)
     add = run.add_argument
@@ -65,21 +65,28 @@ def build_parser() -> argparse.ArgumentParser:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="solar-system; a table with the columns name, mass (or gm), x, y, z, vx, vy, vz; "
-        "or a Horizons file, whose body joins solar-system as a test particle",
+        help="solar-system; a table of masses with positions and velocities, or with orbital "
+        "elements; a snapshot; a stored run; or a catalogue or Horizons file, to join solar-system",
     )
     add("--until", metavar="TIME", help="the length of the run, negative for the past")
     add("--every", metavar="TIME", help="the time between saved rows")
     add("--units", help="au-day, au-yr, km-s, si, kpc-myr or nbody, if the header gives none")
-    add("--dt", metavar="TIME", help="the step")
+    add("--columns", metavar="TITLES", help="name a table's columns, as in m,x,y,z,vx,vy,vz")
+    add("--moon", action="store_true", help="have the Earth and the Moon apart in solar-system")
+    add("--tol", metavar="ERROR", type=float, help="the relative error allowed in one turn (1e-12)")
+    add("--dt", metavar="TIME", help="a fixed step; with --tol, the longest step")
     add("--method", metavar="NAME", help="a method that 'jaxsplit methods' lists")
     add("--system", metavar="NAME", help="planetary, regularized or nbody")
     add("--softening", metavar="LENGTH", default=0.0, help="the Plummer length, as 0.01 or 10pc")
     add("--relativity", action="store_true", help="add the dominant body's post-Newtonian term")
-    add("--out", metavar="PATH", help="a .csv, a .npz, or a folder/ that survives a crash")
+    add("--tree-tol", metavar="ERROR", type=float, help="sum forces by a tree, to this error")
+    add("--collisions", metavar="WHAT", help="stop or merge, when the bodies' radii touch")
+    add("--max-distance", metavar="LENGTH", help="remove a body this far from the origin")
+    add("--out", metavar="PATH", help="a .csv, .npz or .hdf5, or a folder/ that survives a crash")
     add("--plot", metavar="PICTURE", help="draw the orbits and energy error: .png, .pdf or .svg")
     add("--resume", action="store_true", help="finish or extend the run in --out")
     add("--force", action="store_true", help="overwrite outputs that exist")
+    add("--no-cache", action="store_true", help="keep no compiled code in ~/.cache/jaxsplit")
 
     about = "draw a stored run's orbits and energy error"
     plot = commands.add_parser("plot", help=about, description=about)
@@ -149,7 +156,7 @@ def _with_signs_attached(argv: Sequence[str] | None) -> list[str]:
     """Join `--until -1e3yr` into one word, or argparse would take the value for an option."""
     words: list[str] = []
     for word in sys.argv[1:] if argv is None else map(str, argv):
-        if words and re.fullmatch(r"--[a-z]+", words[-1]) and re.match(r"-\.?\d", word):
+        if words and re.fullmatch(r"--[a-z-]+", words[-1]) and re.match(r"-(\.?\d|,)", word):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -171,7 +178,9 @@ def _say(text: str) -> None:
 
 def _run(args: argparse.Namespace) -> int:
     from jaxsplit import io
+    from jaxsplit.files.cache import compilation_cache
     from jaxsplit.running.devices import use_all_cores
+    from jaxsplit.simulation.messages import has_broken_down
 
     with contextlib.suppress(RuntimeError):  # called from a program that has started JAX
         use_all_cores()
@@ -180,9 +189,10 @@ def _run(args: argparse.Namespace) -> int:
     options = {
         name: value
         for name, value in vars(args).items()
-        if name not in ("command", "action", "inputs", "plot")
+        if name not in ("command", "action", "inputs", "plot", "no_cache")
     }
-    run = io.run(args.inputs, **options, progress=sys.stderr.isatty(), report=_say)
+    with contextlib.nullcontext() if args.no_cache else compilation_cache():
+        run = io.run(args.inputs, **options, progress=sys.stderr.isatty(), report=_say)
     if args.out:
         _say(f"{'wrote':<10}{args.out}")
     if args.plot:
@@ -190,8 +200,13 @@ def _run(args: argparse.Namespace) -> int:
         _draw(_load(args.out) if is_folder else run, args.plot, "xy")
     if not args.out and not args.plot:
         _say(_last_row(run))
-    _say(_energy_line(run))
-    return 1 if run.status else 0
+    if has_broken_down(run):
+        _say(f"energy error unknown: the run broke down after the row at t = {run.last.t:g}")
+    elif math.isnan(run.energy_error):
+        _say("energy error: none can be measured, as only one body has mass")
+    else:
+        _say(f"energy error {run.energy_error:.1e}")
+    return int(has_broken_down(run))
 
 
 def _plot(args: argparse.Namespace) -> int:
@@ -223,16 +238,9 @@ def _last_row(run: Run) -> str:
         "the end".ljust(width) + "".join(f"{c:>14}" for c in ("x", "y", "z", "vx", "vy", "vz"))
     ]
     for name, x, v in zip(names, run.last.x, run.last.v, strict=True):
-        lines.append(name.ljust(width) + "".join(f"{number:14.6e}" for number in (*x, *v)))
+        numbers = "".join(f"{number:14.6e}" for number in (*x, *v))
+        lines.append(name.ljust(width) + ("  gone" if math.isnan(x[0]) else numbers))
     return "\n".join(["", *lines, ""])
-
-
-def _energy_line(run: Run) -> str:
-    if run.status:
-        return f"energy error unknown: the run broke down after the row at t = {run.last.t:g}"
-    if math.isnan(run.energy_error):
-        return "energy error: none can be measured, as only one body has mass"
-    return f"energy error {run.energy_error:.1e}"
 
 
 def _require_picture(path: str, force: bool) -> None:

@@ -1,4 +1,7 @@
-"""The stored format, version 1: a run's start and its pieces as named arrays in .npz files."""
+"""The stored format, version 2: a run's start and its pieces as named arrays in .npz files.
+
+Version 2 only adds to version 1, so one reader serves both.
+"""
 
 import contextlib
 import dataclasses
@@ -13,11 +16,14 @@ import numpy as np
 from jaxsplit import __version__
 from jaxsplit.files.atomic import writing
 from jaxsplit.files.quantities import Units
-from jaxsplit.files.records import Piece, Settings
+from jaxsplit.files.records import ROWS, Piece, Settings
+from jaxsplit.files.snapshots.reading import Snapshot
 from jaxsplit.files.tables import Table
-from jaxsplit.state import State, Status
+from jaxsplit.state import Fates, State, Status
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_OPTIONAL = ("radii", "types", "ids")
 
 Arrays = dict[str, Any]
 
@@ -51,7 +57,7 @@ def reading(path: Path, remedy: str) -> Iterator[Arrays]:
     version = arrays.get("format_version")
     if version is None:
         raise ValueError(f"{path} is not a stored run of jaxsplit: {remedy}")
-    if version.tolist() != FORMAT_VERSION:
+    if version.tolist() not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to "
             f"{FORMAT_VERSION}: upgrade jaxsplit"
@@ -74,41 +80,53 @@ def start_arrays(bodies: Table, settings: Settings) -> Arrays:
         "masses": bodies.masses,
         "G": bodies.G,
         **_state_arrays("start", bodies.state),
+        **{name: a for name in _OPTIONAL if (a := getattr(bodies, name, None)) is not None},
     }
 
 
 def start_from(arrays: Arrays) -> tuple[Table, Settings]:
     """The inverse of `start_arrays`."""
-    bodies = Table(
+    bodies = (Snapshot if "types" in arrays else Table)(
         tuple(arrays["names"].tolist()),
         arrays["masses"],
         float(arrays["G"]),
         _state_from("start", arrays),
         Units(*arrays["units"].tolist()) if arrays["units"].size else None,
         None if np.isnan(arrays["epoch"]) else float(arrays["epoch"]),
+        **{name: arrays[name] for name in _OPTIONAL if name in arrays},
     )
     return bodies, Settings(**json.loads(str(arrays["settings"])))
 
 
 def piece_arrays(piece: Piece) -> Arrays:
-    """A piece, ready to store."""
-    return {
-        **{name: getattr(piece, name) for name in ("t", "x", "v", "energy")},
-        "status": int(piece.status),
-        **_state_arrays("final", piece.final),
-        "aux_paths": np.array(list(piece.final.aux), dtype=str),
-        **{f"aux_{i}": leaf for i, leaf in enumerate(piece.final.aux.values())},
-    }
+    """A piece, ready to store. An `aux` array that repeats a final one is stored as its name."""
+    arrays: Arrays = piece._asdict() | {"status": int(piece.status)}
+    arrays |= _state_arrays("final", arrays.pop("final"))
+    if fates := arrays.pop("fates"):
+        arrays |= {f"fate_{name}": values for name, values in fates._asdict().items()}
+    arrays["aux_paths"] = np.array(list(piece.final.aux), dtype=str)
+    for i, leaf in enumerate(piece.final.aux.values()):
+        twins = (name for name in ("final_x", "final_v") if _is_same(arrays[name], leaf))
+        arrays[f"aux_{i}"] = next(twins, leaf)
+    return arrays
+
+
+def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and a.tobytes() == b.tobytes()
 
 
 def piece_from(arrays: Arrays, bodies: Table) -> Piece:
     """The inverse of `piece_arrays`."""
-    t, x, v, energy = (arrays[name] for name in ("t", "x", "v", "energy"))
+    t, x, v, energy = (arrays[name] for name in ROWS)
     if not x.shape == v.shape == (len(t), *bodies.state.x.shape) or energy.shape != t.shape:
         raise ValueError("its arrays do not match in shape")
     aux = {path: arrays[f"aux_{i}"] for i, path in enumerate(arrays["aux_paths"].tolist())}
+    aux = {path: arrays[str(a)] if a.dtype.kind == "U" else a for path, a in aux.items()}
     final = _state_from("final", arrays).replace(aux=aux)
-    return Piece(t, x, v, energy, Status(int(arrays["status"])), final)
+    newer = {name: arrays[name][()] for name in Piece._field_defaults if name in arrays}
+    if "fate_t" in arrays:
+        newer["fates"] = Fates(*(arrays[f"fate_{name}"] for name in Fates._fields))
+    return Piece(t, x, v, energy, Status(int(arrays["status"])), final, **newer)
 
 
 def _state_arrays(prefix: str, state: State) -> Arrays:

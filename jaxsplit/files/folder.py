@@ -1,4 +1,4 @@
-"""A run folder: `start.npz`, and numbered pieces that each can restart the run."""
+"""A run folder: `start.npz`, and numbered pieces from which the run can restart."""
 
 import dataclasses
 import hashlib
@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxsplit.files import archives
-from jaxsplit.files.records import Piece, Settings
+from jaxsplit.files.records import Piece, Settings, piece_times
 from jaxsplit.files.tables import Table
 
 START = "start.npz"
 _PIECE = re.compile(r"piece-(\d{6,})\.npz")
 _DRAFT = re.compile(r"\.(start|piece-\d+)\.npz\.part")
+_MANY_BODIES = 1000
 _REMEDY = "restore it, or delete it and --resume to compute the run again from there"
 
 
@@ -36,17 +37,24 @@ class Folder:
         """Store the bodies and settings."""
         archives.write(self.path / START, archives.start_arrays(self.bodies, self.settings))
 
-    def write(self, index: int, piece: Piece) -> None:
-        """Store a piece."""
-        arrays = {"run": self._stamp(), "index": index, **archives.piece_arrays(piece)}
-        archives.write(_piece_path(self.path, index), arrays)
+    def write(self, index: int, piece: Piece | None) -> None:
+        """Store a piece, or only a mark in the place of one that had no rows."""
+        arrays = archives.piece_arrays(piece) if piece else {"is_empty": True}
+        path = _piece_path(self.path, index)
+        archives.write(path, {"run": self._stamp(), "index": index, **arrays})
 
-    def read(self, index: int) -> Piece:
+    def read(self, index: int) -> Piece | None:
         """Read a piece, and check that it belongs here."""
         with archives.reading(_piece_path(self.path, index), _REMEDY) as arrays:
             if str(arrays["run"]) != self._stamp() or int(arrays["index"]) != index:
                 raise ValueError("it belongs to another run or another place in this one")
-            return archives.piece_from(arrays, self.bodies)
+            return None if "is_empty" in arrays else archives.piece_from(arrays, self.bodies)
+
+    def release(self, index: int) -> None:
+        """Empty a large piece with no rows, once later ones can restart the run."""
+        is_large = len(self.bodies.names) >= _MANY_BODIES
+        if is_large and index >= 0 and not piece_times(self.settings, index)[1].any():
+            self.write(index, None)
 
     def unbroken_count(self) -> int:
         """How many pieces there are before the first that is missing."""
@@ -59,12 +67,14 @@ class Folder:
             raise FileNotFoundError(
                 f"{_piece_path(self.path, count)} is missing: --resume computes the run from there"
             )
-        return map(self.read, range(count))
+        return filter(None, map(self.read, range(count)))
 
     def _stamp(self) -> str:
         s = self.settings
         kept = s.inputs, s.system, s.method, s.dt, s.every, s.softening, s.relativity, s.until > 0
-        return hashlib.sha256(" ".join(map(str, kept)).encode()).hexdigest()
+        # What version 2 added counts only where it is set, so that older pieces still belong.
+        added = [item for item in list(vars(s).items())[10:] if item[1] is not None]
+        return hashlib.sha256(" ".join(map(str, [*kept, *added])).encode()).hexdigest()
 
 
 def _piece_path(path: Path, index: int) -> Path:

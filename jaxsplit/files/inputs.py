@@ -13,19 +13,18 @@ from jaxsplit.files.readers.bodies import Catalogue
 from jaxsplit.files.readers.formats import read_file
 from jaxsplit.files.readers.titles import given_titles
 from jaxsplit.files.readers.visitors import (
-    AU_DAY,
     ECLIPTIC,
-    J2000,
     SOLAR_SYSTEM,
     SUN,
     Visitors,
     first_row,
+    planets_table,
     require_reachable,
 )
+from jaxsplit.files.snapshots.reading import Snapshot
 from jaxsplit.files.tables import Table, coinciding, converted, stacked
 from jaxsplit.files.text import FilePath, quoted
 from jaxsplit.orbits.bodies import Bodies
-from jaxsplit.orbits.planets import solar_system
 from jaxsplit.orbits.units import DAY
 from jaxsplit.state import State
 from jaxsplit.warn import warn
@@ -43,7 +42,7 @@ class Inputs:
     notes: tuple[str, ...] = ()
     is_snapshot: bool = False
 
-    def fingerprint(self) -> str:
+    def fingerprint(self, with_radii: bool) -> str:
         """A digest of the names and numbers, which ignores how the files were laid out."""
         table, digest = self.table, hashlib.sha256()
         words = [*table.names, *(table.units or [])]
@@ -51,6 +50,9 @@ class Inputs:
         for _, own, epochs, center, frame in self.visitors:
             words += [*own.names, center, frame]
             numbers += [epochs, own.state.x, own.state.v, *[own.masses] * bool(own.masses.any())]
+        if with_radii:
+            tables = [table, *(group.table for group in self.visitors)]
+            numbers += [own.radii for own in tables if own.radii is not None]
         digest.update("\0".join(words).encode())
         for array in numbers:
             digest.update((np.asarray(array, "<f8") + 0.0).tobytes())
@@ -157,7 +159,8 @@ def gather(
                 f"{label}: its orbits are taken about the Sun, in the ecliptic of J2000{dating}"
             )
         require_reachable(visitors[-1], table)
-    return Inputs(table, visitors, tuple(notes))
+    is_snapshot = any(isinstance(item, Snapshot) for _, item in tables)
+    return Inputs(table, visitors, tuple(notes), is_snapshot)
 
 
 def date_of(table: Table) -> float:
@@ -177,7 +180,7 @@ def _read(
         found = None if units is None else unit_system(units)
         return "the table", _checked(Table(*source, units=found))
     if source == SOLAR_SYSTEM:
-        return SOLAR_SYSTEM, Table(*solar_system(moon), units=AU_DAY, epoch=J2000)
+        return SOLAR_SYSTEM, planets_table(moon)
     if not os.path.exists(source):
         raise FileNotFoundError(f"there is no file {source}: give a file, or {SOLAR_SYSTEM}")
     return str(source), read_file(source, units, titles)

@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsplit.files.quantities import Units
 from jaxsplit.files.tables import Table
-from jaxsplit.state import Solution, State, Status
+from jaxsplit.state import Fates, Solution, State, Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,12 +22,17 @@ class Settings:
         every: The time between rows.
         system: `"nbody"`, `"planetary"` or `"regularized"`.
         method: A name in `METHODS`.
-        dt: The step; for `"regularized"`, the first step.
+        dt: The step; for `"regularized"`, the first step. With `tol`, the longest or `None`.
         softening: The Plummer length.
         relativity: Whether the heaviest body's first post-Newtonian term acts.
         inputs: The SHA-256 of the names and numbers that were read.
         ticks_per_row: The run can pause at this many even ticks from one row to the next.
         ticks_per_piece: How many ticks each stored piece spans.
+        tol: The tolerance, or `None` for fixed steps.
+        fallback_tol: The tolerance that takes over if the watch finds a picked `dt` too long.
+        tree_tol: The relative error of the tree's forces, or `None` for the direct sum.
+        collisions: `"stop"` or `"merge"`, or `None` where the bodies' radii have no effect.
+        max_distance: The distance from the origin at which a body has escaped, or `None`.
 
     Examples:
         >>> js.io.run("solar-system", "1yr").settings.system
@@ -38,12 +43,17 @@ class Settings:
     every: float
     system: str
     method: str
-    dt: float
+    dt: float | None
     softening: float
     relativity: bool
     inputs: str
     ticks_per_row: int
     ticks_per_piece: int
+    tol: float | None = None
+    fallback_tol: float | None = None
+    tree_tol: float | None = None
+    collisions: str | None = None
+    max_distance: float | None = None
 
 
 def row_count(until: float, every: float) -> int:
@@ -80,52 +90,55 @@ def piece_times(settings: Settings, index: int, first: int = 0) -> tuple[np.ndar
     return np.where(ticks < last, times, settings.until), is_row
 
 
+ROWS = ("t", "x", "v", "energy")
+
+
 class Piece(NamedTuple):
-    """Some rows of a run, and the grid point after them, whose `aux` maps key paths to arrays."""
+    """Some rows of a run, and then how the whole run stands after them."""
 
     t: np.ndarray
     x: np.ndarray
     v: np.ndarray
     energy: np.ndarray
     status: Status
-    final: State
+    final: State  # from which it goes on; its `aux` maps key paths to arrays
+    step_error: Any = math.nan
+    fallback_t: float = math.nan
+    fates: Fates | None = None
 
     def rows(self, chosen: np.ndarray | slice) -> "Piece":
         """The piece with only the chosen rows."""
-        t, x, v, energy = (column[chosen].copy() for column in self[:4])
-        return Piece(t, x, v, energy, self.status, self.final)
+        return self._replace(**{name: getattr(self, name)[chosen].copy() for name in ROWS})
 
 
 def joined(pieces: Iterable[Piece]) -> Piece:
-    """The pieces as one."""
+    """The pieces as one. Only the last one's ending is ever held."""
     columns = []
     for piece in pieces:
-        columns.append(piece[:4])
+        columns.append(piece[: len(ROWS)])
     t, x, v, energy = map(np.concatenate, zip(*columns, strict=True))
-    return Piece(t, x, v, energy, piece.status, piece.final)
+    return piece._replace(t=t, x=x, v=v, energy=energy)
 
 
 class Tally:
     """What is worth knowing of the pieces so far, in memory that does not grow."""
 
     def __init__(self, bodies: Table) -> None:
-        self.rows = 0
+        self.end: Piece | None = None
         self.first_energy = math.nan
         self.largest_change = 0.0
-        self.status = Status.DONE
-        self.last = self.final = bodies.state
+        self.last = bodies.state
         masses, v = bodies.masses, bodies.state.v
         self._kinetic = float(masses @ ((v - masses @ v / masses.sum()) ** 2).sum(-1) / 2)
 
     def add(self, piece: Piece) -> Piece:
         """Take note of the next piece, and hand it on."""
-        self.status, self.final = piece.status, piece.final
+        self.end = piece
         if len(piece.t):
-            if not self.rows:
+            if math.isnan(self.first_energy):
                 self.first_energy = float(piece.energy[0])
             change = np.abs(piece.energy - self.first_energy)
             self.largest_change = float(np.max(change, initial=self.largest_change))
-            self.rows += len(piece.t)
             self.last = State(piece.x[-1], piece.v[-1], float(piece.t[-1]))
         return piece
 
@@ -149,6 +162,9 @@ class Run:
         energy_scale: |E| at the start, or a tenth of the kinetic energy if that is more.
         energy_error: The largest change of the energy in any row, over `energy_scale`.
             It is NaN where only one body has mass, which leaves no energy to check.
+        step_error: For each body, the largest estimated relative error of one step.
+        fallback_t: The time from which `settings.fallback_tol` chose the steps, or NaN.
+        fates: With `collisions` or `max_distance`, those of a `Solution`; or else `None`.
 
     Examples:
         >>> run = js.io.run("solar-system", "1yr", every=100)
@@ -165,6 +181,9 @@ class Run:
     last: State
     energy_scale: float
     energy_error: float
+    step_error: np.ndarray
+    fallback_t: float
+    fates: Fates | None
 
     def __init__(
         self, bodies: Table, settings: Settings, pieces: Iterable[Piece], tally: Tally
@@ -173,7 +192,10 @@ class Run:
         self.names = bodies.names
         self.units = bodies.units
         self.settings = settings
-        self.status = tally.status
+        assert tally.end
+        self.status, self.fallback_t = tally.end.status, tally.end.fallback_t
+        self.fates = tally.end.fates
+        self.step_error = np.broadcast_to(tally.end.step_error, bodies.masses.shape)
         self.last = tally.last
         self.finished = bool(tally.last.t == bodies.state.t + settings.until)
         self.energy_scale = tally.energy_scale
@@ -189,12 +211,28 @@ class Run:
     @property
     def solution(self) -> Solution:
         """All rows, as NumPy arrays. After `io.run` into a folder, they are read on first use."""
-        t, x, v, _, status, final = self._whole
-        return Solution(t, x, v, np.ones(len(t), bool), status, final=final.replace(aux=None))
+        t, x, v, *_ = whole = self._whole
+        fields = {"final": whole.final.replace(aux=self.fates), "step_error": self.step_error}
+        if self.fates:
+            masses = np.array([self._inherited(self.bodies.masses, row) for row in x])
+            fields |= {"fates": self.fates, "masses": masses}
+        return Solution(t, x, v, np.ones(len(t), bool), self.status, **fields)
+
+    def _inherited(self, amounts: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Each body's mass or volume in the row `x`, with that of all that have merged into it."""
+        if not self.fates or not (is_gone := np.isnan(x[:, 0])).any():
+            return amounts
+        host = np.where(is_gone & (self.fates.partner >= 0), self.fates.partner, np.arange(len(x)))
+        for _ in range(len(x).bit_length()):
+            host = host[host]
+        return np.bincount(host, amounts, len(x)) * ~is_gone
 
     @property
     def energy(self) -> np.ndarray:
-        """The total energy in each row, in the frame of the centre of mass."""
+        """The total energy in each row, with what mergers and escapes have taken added back.
+
+        It is in the frame of the centre of mass, or with `max_distance` in that of the input.
+        """
         return self._whole.energy
 
     def __repr__(self) -> str:

@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +14,15 @@ from jaxsplit.files import archives
 from jaxsplit.files.atomic import require_writable, writing
 from jaxsplit.files.folder import Folder, piece_indices
 from jaxsplit.files.records import Piece, Run, Tally, joined
+from jaxsplit.files.snapshots.writing import write_snapshot
+from jaxsplit.files.tables import Table, selected
 from jaxsplit.files.text import FilePath
 
-SUFFIXES = (".csv", ".npz")
+SUFFIXES = (".csv", ".npz", ".hdf5", ".h5")
 
 
 def save(run: Run, path: FilePath, *, force: bool = False) -> None:
-    """Write a run to a .csv table or a .npz archive.
+    """Write a run to a .csv table or a .npz archive, or its last row to a .hdf5 snapshot.
 
     Args:
         run: From `io.run` or `io.load`.
@@ -35,13 +39,26 @@ def save(run: Run, path: FilePath, *, force: bool = False) -> None:
     """
     path = Path(path)
     if path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"{path} cannot be written: its name must end in .csv or .npz")
+        raise ValueError(f"{path} cannot be written: its name must end in .csv, .npz or .hdf5")
     require_writable(path, force=force)
     if path.suffix.lower() == ".csv":
-        _write_csv(path, run.names, run._pieces)
+        _write_csv(path, run)
+    elif path.suffix.lower() != ".npz":
+        write_snapshot(path, last_bodies(run), force=force)
     else:
         start = archives.start_arrays(run.bodies, run.settings)
         archives.write(path, start | archives.piece_arrays(run._whole))
+
+
+def last_bodies(run: Run) -> Table:
+    """The bodies that are left in a run's last row."""
+    bodies, x, radii = run.bodies, run.last.x, run.bodies.radii
+    if radii is not None and run.fates:
+        volumes = run._inherited(radii**3 * (bodies.masses > 0), x)
+        radii = np.where(volumes > radii**3, np.cbrt(volumes), radii)
+    masses = run._inherited(bodies.masses, x)
+    table = dataclasses.replace(bodies, masses=masses, state=run.last, radii=radii)
+    return selected(table, ~np.isnan(x[:, 0]))
 
 
 def _as_text(name: str) -> str:
@@ -49,21 +66,21 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.lstrip()[:1] in tuple("=+-@＝＋－＠") or name[:1] in "\t\r" else name
 
 
-def _write_csv(path: Path, names: Iterable[str], pieces: Iterable[Piece]) -> None:
-    names = [_as_text(name) for name in names]
+def _write_csv(path: Path, run: Run) -> None:
+    names, merges = [_as_text(name) for name in run.names], run.settings.collisions == "merge"
     with writing(path) as file:
-        table = csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n")
+        text = codecs.getwriter("utf-8")(file)
+        mass = "gm" if run.bodies.G == 1 and run.units else "mass"
+        text.write("t,name,x,y,z,vx,vy,vz" + f",{mass}" * merges + "\n")
         # Where cells part at semicolons or tabs, those would start a new cell unless in quotes.
-        quoting = csv.writer(
-            codecs.getwriter("utf-8")(file), lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
-        )
-        table.writerow(["t", "name", "x", "y", "z", "vx", "vy", "vz"])
-        if any(set(name) & set(";\t\r") for name in names):
-            table = quoting
-        for piece in pieces:
+        is_quoted = any(set(name) & set(";\t\r") for name in names)
+        quoting: Any = csv.QUOTE_NONNUMERIC if is_quoted else csv.QUOTE_MINIMAL
+        table = csv.writer(text, lineterminator="\n", quoting=quoting)
+        for piece in run._pieces:
             for t, x, v in zip(piece.t.tolist(), piece.x, piece.v, strict=True):
-                states = zip(names, np.hstack([x, v]).tolist(), strict=True)
-                table.writerows([t, name, *state] for name, state in states)
+                masses = [run._inherited(run.bodies.masses, x)] if merges else []
+                rows = zip(names, np.column_stack([x, v, *masses]).tolist(), strict=True)
+                table.writerows([t, name, *row] for name, row in rows if not math.isnan(row[0]))
 
 
 def load(path: FilePath, *, max_rows: int | None = None) -> Run:
@@ -115,4 +132,4 @@ def _thinned(pieces: Iterable[Piece], stride: int) -> Iterator[Piece]:
         if len(piece.t):
             last = piece.rows(slice(-1, None))
     if count and (count - 1) % stride:
-        yield last._replace(status=piece.status, final=piece.final)
+        yield joined([last, piece.rows(slice(0))])

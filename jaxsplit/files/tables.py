@@ -1,6 +1,7 @@
 """Tables of bodies."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -64,13 +65,25 @@ def converted(table: Table, units: Units | None) -> Table:
     )
 
 
+def selected(table: Table, is_chosen: np.ndarray) -> Table:
+    """Only the chosen bodies."""
+    arrays = {name: a[is_chosen] for name, a in vars(table).items() if getattr(a, "ndim", 0)}
+    state = table.state.replace(x=table.state.x[is_chosen], v=table.state.v[is_chosen])
+    names = tuple(itertools.compress(table.names, is_chosen))
+    return dataclasses.replace(table, names=names, state=state, **arrays)
+
+
 def stacked(parts: list[Table]) -> Table:
     """The bodies of tables that share their units, at the time and epoch of the first."""
     first = parts[0]
+    if len(parts) == 1:
+        return first
     x, v = (np.concatenate([getattr(part.state, kind) for part in parts]) for kind in "xv")
     radii = [np.zeros(len(part.names)) if part.radii is None else part.radii for part in parts]
-    return dataclasses.replace(
-        first,
+    return Table(
+        G=first.G,
+        units=first.units,
+        epoch=first.epoch,
         names=tuple(name for part in parts for name in part.names),
         masses=np.concatenate([part.masses * (part.G / first.G) for part in parts]),
         state=State(x, v, first.state.t),

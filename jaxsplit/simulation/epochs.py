@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsplit.files.inputs import Columns, Inputs, Source, date_of, gather, warn_of
 from jaxsplit.files.quantities import TIME
+from jaxsplit.files.readers.elements import turned
 from jaxsplit.files.readers.visitors import FRAMES, Visitors, rows_of
 from jaxsplit.files.tables import Table, converted, stacked
 from jaxsplit.orbits import units as si
@@ -93,8 +94,8 @@ def at_one_epoch(inputs: Inputs, report: Callable[[str], None]) -> Table:
 
 def _turned(visitors: Visitors, planets: Table) -> Table:
     """The visitors in the planets' units and axes."""
-    table, turn = converted(visitors.table, planets.units), FRAMES[visitors.frame.lower()]
-    x, v = (turn.apply(np.array(vector)) for vector in (table.state.x, table.state.v))
+    table, tilt = converted(visitors.table, planets.units), FRAMES[visitors.frame.lower()]
+    x, v = (turned(vector, 0, tilt) for vector in (table.state.x, table.state.v))
     return dataclasses.replace(table, state=State(x, v))
 
 
@@ -114,7 +115,7 @@ def _carried(planets: Table, states: np.ndarray, days: float) -> np.ndarray:
     masses = np.pad(planets.masses, (0, count - len(planets.masses)))
     table = Table(("",) * count, masses, planets.G, State(*states), planets.units)
     # With relativity, as the aim is the planets' true places, whatever the run itself models.
-    settings = plan(table, span, every=abs(span), relativity=True)
+    settings = plan(table, until=span, every=abs(span), relativity=True)
     for piece in Motion(table, settings).pieces():
         if piece.status:
             raise ValueError("the bodies collide on their way to the first one's epoch")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -18,13 +19,16 @@ from jaxsplit.forces import post_newtonian
 from jaxsplit.orbits.units import LIGHT_SPEED
 from jaxsplit.running.integrate import integrate
 from jaxsplit.simulation.scales import orbits_about
-from jaxsplit.state import Solution, State, Status
+from jaxsplit.state import Fates, Solution, State, Status
+from jaxsplit.stepping.resume import Cursor
 from jaxsplit.systems.nbody import nbody
 from jaxsplit.systems.planetary import planetary
 from jaxsplit.systems.regularized import regularized
 from jaxsplit.systems.system import System
+from jaxsplit.warn import warn
 
 _COLLIDING = 1e-12  # of the distance at the start
+_SAFE_STEP_ERROR = 1e-6  # a step that was picked must do far better than just resolve the motion
 
 
 def _order(bodies: Table, settings: Settings) -> np.ndarray:
@@ -43,6 +47,18 @@ def _rate_of_fall(softening: float, x: jax.Array) -> jax.Array:
     return (((x[1] - x[0]) ** 2).sum() + softening**2) ** -0.75
 
 
+def _reordered(fates: Fates | None, order: np.ndarray) -> Fates | None:
+    if fates is None:
+        return None
+    partner = np.where(fates.partner < 0, -1, np.argsort(order)[fates.partner]).astype("int32")
+    return Fates(*(values[order] for values in fates._replace(partner=partner)))
+
+
+def _by_path(aux: Any) -> dict[str, Any]:
+    leaves = jax.tree_util.tree_leaves_with_path(aux)
+    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves}
+
+
 class Motion:
     """The system that the settings describe. It works in float64 whatever JAX is set to."""
 
@@ -52,42 +68,64 @@ class Motion:
         self._back = np.argsort(self._order)
         self._masses = bodies.masses[self._order]
         self._light_speed = LIGHT_SPEED / bodies.units.size(SPEED) if bodies.units else np.inf
+        self._nbody = functools.partial(
+            nbody, G=bodies.G, softening=settings.softening, tree_tol=settings.tree_tol
+        )
         with jax.enable_x64(True):
-            self._gravity = nbody(self._masses, G=bodies.G, softening=settings.softening)
-            self._system = self._built()
-            # Tracing finds a method that does not suit the system, before anything is written.
-            start = self._entering(bodies.state)
-            times = start.t + piece_times(settings, 0)[0]
-            self._aux = jax.eval_shape(lambda: self._advance(start, times)).final.aux
+            self._gravity, self._system = self._nbody(self._masses), self._built()
+        # Tracing finds a method that does not suit the system, before anything is written.
+        self._step_with(dt=settings.dt, tol=settings.tol, method=settings.method)
 
-    def pieces(self, tick: int = 0, after: State | None = None) -> Iterator[Piece]:
-        """The pieces from `tick` on, going on from the `final` of the piece before it."""
-        state = self._entering(after or self._bodies.state)
-        state = state.replace(aux=self._restored(after.aux) if after else self._blank_aux())
-        for index in range(tick // self._settings.ticks_per_piece, piece_count(self._settings)):
-            elapsed, is_row = piece_times(self._settings, index, tick)
+    def pieces(self, tick: int = 0, after: Piece | None = None) -> Iterator[Piece]:
+        """The pieces from `tick` on, going on from the end of the piece before it."""
+        settings = self._settings
+        fallback_t, largest = (after.fallback_t, after.step_error) if after else [math.nan] * 2
+        if not math.isnan(fallback_t):
+            self._step_with(tol=settings.fallback_tol)
+        state = self._entering(after)
+        for index in range(tick // settings.ticks_per_piece, piece_count(settings)):
+            elapsed, is_row = piece_times(settings, index, tick)
             times = self._bodies.state.t + elapsed
-            with jax.enable_x64(True), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*non-finite")  # the piece's status tells
+            solution = jax.device_get(self._advance(state, times))
+            if settings.fallback_tol and math.isnan(fallback_t) and not self._is_safe(solution):
+                self._step_with(tol=settings.fallback_tol)
+                state, fallback_t = state.replace(aux=self._blank_aux), float(state.t)
                 solution = jax.device_get(self._advance(state, times))
-                kept = is_row & solution.ok
-                energies = self._energy(solution.x, solution.v, times) if kept.any() else times
-            state = solution.final
-            leaves = jax.tree_util.tree_leaves_with_path(state.aux)
-            aux = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
-            aux["order"] = self._order
-            final = State(state.x[self._back], state.v[self._back], float(state.t), aux)
-            x, v = (rows[kept][:, self._back] for rows in (solution.x, solution.v))
-            yield Piece(times[kept], x, v, energies[kept], Status(solution.status), final)
+            state, largest = solution.final, np.fmax(largest, solution.step_error[self._back])
+            yield self._piece(solution, is_row)._replace(step_error=largest, fallback_t=fallback_t)
             if solution.status:
                 return
+
+    def _piece(self, solution: Solution, is_row: np.ndarray) -> Piece:
+        end, back, kept, rows = solution.final, self._back, is_row & solution.ok, solution.state()
+        masses = self._masses[None] if solution.masses is None else solution.masses
+        if solution.status == Status.COLLISION and self._settings.collisions:
+            # The moment of contact takes the place of the first row that was not reached.
+            row = solution.ok.argmin()
+            rows = jax.tree.map(np.array, rows)
+            rows.x[row], rows.v[row], rows.t[row], kept[row] = end.x, end.v, end.t, True
+            masses = self._masses[None] * ~np.isnan(rows.x[..., 0])
+        energies = self._energy(rows, masses) if kept.any() else rows.t
+        aux = _by_path(end.aux) | {"order": self._order}
+        final = State(end.x[back], end.v[back], float(end.t), aux)
+        columns = rows.t[kept], rows.x[kept][:, back], rows.v[kept][:, back], energies[kept]
+        return Piece(*columns, solution.status, final, fates=_reordered(solution.fates, back))
+
+    def _is_safe(self, solution: Solution) -> bool:
+        """Whether a picked step still suits the planets, by the watch and by their pericentres."""
+        rows = dataclasses.replace(self._bodies, masses=self._masses, state=solution.state())
+        passage = orbits_about(rows, np.arange(1, len(self._masses)), 0, 0).at_pericentre.min()
+        return passage > self._settings.dt and not np.any(solution.step_error > _SAFE_STEP_ERROR)
 
     def _built(self) -> System:
         settings, masses, G = self._settings, self._masses, self._bodies.G
         extra = post_newtonian(G * masses[0], self._light_speed) if settings.relativity else None
+        options: dict[str, Any] = {"extra": extra, "max_distance": settings.max_distance}
+        if settings.collisions and (radii := self._bodies.radii) is not None:
+            options |= {"radii": radii[self._order], "collisions": settings.collisions}
         if settings.system == "planetary":
-            return planetary(masses, G=G, extra=extra)
-        direct = functools.partial(nbody, masses, G=G, softening=settings.softening, extra=extra)
+            return planetary(masses, G=G, **options)
+        direct = functools.partial(self._nbody, masses, **options)
         if settings.system == "nbody":
             return direct()
         if len(masses) > 2:
@@ -99,44 +137,52 @@ class Motion:
         apart = np.linalg.norm(np.diff(self._bodies.state.x, axis=0))
         return regularized(direct(min_distance=_COLLIDING * apart))
 
-    def _entering(self, state: State) -> State:
-        return State(state.x[self._order], state.v[self._order], np.float64(state.t))
+    def _step_with(self, **options: Any) -> None:
+        """Set the options, and an `aux` that applies to no state: `None` would compile anew."""
+        self._options, start = options, self._bodies.state
+        times = start.t + piece_times(self._settings, 0)[0]
+        with jax.enable_x64(True):
+            aux = jax.eval_shape(self._advance, start, times).final.aux
+        self._blank_aux = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), aux)
 
     def _advance(self, state: State, times: np.ndarray) -> Solution:
-        settings = self._settings
-        options = {"dt": settings.dt, "method": settings.method, "check": False}
-        solution = integrate(self._system, state, times, **options)
-        # The settings fix the system, so a stored run needs no means to tell it from another.
-        aux = dataclasses.replace(solution.final.aux, entered=None, last_event=None)
+        with jax.enable_x64(True), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # `messages` names bodies and options
+            solution = integrate(self._system, state, times, **self._options)
+        if isinstance(aux := solution.final.aux, Cursor):
+            # The settings fix the system, so a stored run needs no means to tell it from another.
+            aux = dataclasses.replace(aux, entered=None, last_event=None)
         return dataclasses.replace(solution, final=solution.final.replace(aux=aux))
 
-    def _restored(self, stored: dict[str, np.ndarray]) -> Any:
-        leaves, structure = jax.tree_util.tree_flatten_with_path(self._aux)
-        wanted = {jax.tree_util.keystr(path): (leaf.shape, leaf.dtype) for path, leaf in leaves}
-        found = {path: (a.shape, a.dtype) for path, a in stored.items() if path != "order"}
-        if wanted == found and np.array_equal(stored.get("order", []), self._order):
-            return jax.tree.unflatten(structure, [stored[path] for path in wanted])
-        warnings.warn(
-            "the stored run was made by another release, so it goes on from its positions and "
-            "velocities alone: it is as accurate, but will not match an unbroken run bit for bit",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return self._blank_aux()
+    def _entering(self, after: Piece | None) -> State:
+        """The start, or the end of a stored piece, as the system takes it."""
+        state = after.final if after else self._bodies.state
+        aux, stored = self._blank_aux, dict(state.aux or {})
+        is_in_order, wanted = np.array_equal(stored.pop("order", []), self._order), _by_path(aux)
+        forms = [{path: (a.shape, a.dtype) for path, a in d.items()} for d in (wanted, stored)]
+        if is_in_order and forms[0] == forms[1]:
+            aux = jax.tree.unflatten(jax.tree.structure(aux), [stored[path] for path in wanted])
+        elif after:
+            aux = _reordered(after.fates, self._order) or aux
+            warn(
+                "the stored run was made by another release, so it goes on from its positions and "
+                "velocities alone: it is as accurate, but may not match an unbroken run bit for bit"
+            )
+        return State(state.x[self._order], state.v[self._order], np.float64(state.t), aux)
 
-    def _blank_aux(self) -> Any:
-        """An `aux` that applies to no state. Unlike `None`, it needs no program of its own."""
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._aux)
-
-    def _energy(self, x: np.ndarray, v: np.ndarray, times: np.ndarray) -> np.ndarray:
-        masses = self._masses
-        v = v - (masses[:, None] * v).sum(1, keepdims=True) / masses.sum()
-        total = np.asarray(energy(self._gravity, State(x, v, times)))
+    def _energy(self, rows: State, masses: np.ndarray) -> np.ndarray:
+        x, v, weights = rows.x, rows.v, masses[..., None] / self._masses.sum()
+        if not self._settings.max_distance:  # an escape would move the centre of mass
+            v = v - np.nansum(weights * v, axis=1, keepdims=True)
+        with jax.enable_x64(True):
+            total = np.asarray(energy(self._gravity, rows.replace(v=v)))
+        if rows.aux is not None:
+            total = total + np.isnan(x[..., 0]) @ rows.aux.energy
         if not self._settings.relativity:
             return total
         # What the post-Newtonian force conserves, for light bodies in harmonic coordinates.
-        others = np.flatnonzero(masses)[1:]
+        others = np.flatnonzero(self._masses)[1:]
         speed2 = ((v[:, others] - v[:, :1]) ** 2).sum(-1)
-        well = self._bodies.G * masses[0] / np.linalg.norm(x[:, others] - x[:, :1], axis=-1)
+        well = self._bodies.G * self._masses[0] / np.linalg.norm(x[:, others] - x[:, :1], axis=-1)
         terms = 3 / 8 * speed2**2 + 3 / 2 * well * speed2 + well**2 / 2
-        return total + (masses[others] * terms).sum(-1) / self._light_speed**2
+        return total + np.nansum(masses[:, others] * terms, axis=-1) / self._light_speed**2

@@ -1,11 +1,11 @@
 """Computing what a run still lacks, into a folder or into memory."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxsplit.files.folder import Folder, discard_drafts, discard_pieces
 from jaxsplit.files.records import (
@@ -40,10 +40,13 @@ class PieceRunner:
         if before is None:
             discard_pieces(path)
         else:
-            count = folder.unbroken_count()
-            while done < count and self._is_as_planned(piece := folder.read(done), done):
-                tally.add(piece)
-                done += 1
+            for index in range(folder.unbroken_count()):
+                if piece := folder.read(index):
+                    if not self._is_as_planned(piece, index):
+                        break
+                    tally.add(piece)
+                    done = index + 1
+            folder.release(done - 3)
             self._report_resuming(tally)
         discard_drafts(path)
         if before != self.settings:
@@ -52,6 +55,7 @@ class PieceRunner:
             self._computing(done * self.settings.ticks_per_piece, tally), done
         ):
             folder.write(index, piece)
+            folder.release(index - 2)  # a longer run computes the last piece again
         return Run(self.bodies, self.settings, folder, tally)
 
     def in_memory(self, stored: Run | None) -> Run:
@@ -67,14 +71,8 @@ class PieceRunner:
             pieces.append(tally.add(whole.rows(slice(rows))))
             tick = last_tick(before)
             self._report_resuming(tally)
-        # Of the restart points, only the last is kept.
-        for piece in self._computing(tick, tally):
-            if pieces:
-                pieces[-1] = pieces[-1]._replace(final=piece.final)
-            if pieces and not len(pieces[-1].t):
-                pieces.pop()
-            pieces.append(piece)
-        return Run(self.bodies, self.settings, [joined(pieces)], tally)
+        whole = joined(itertools.chain(pieces, self._computing(tick, tally)))
+        return Run(self.bodies, self.settings, [whole], tally)
 
     def _is_as_planned(self, piece: Piece, index: int) -> bool:
         """False for the piece that ended a shorter run, as it ends on other rows."""
@@ -82,16 +80,19 @@ class PieceRunner:
         return not piece.status and np.array_equal(piece.t, self.bodies.state.t + elapsed[is_row])
 
     def _report_resuming(self, tally: Tally) -> None:
-        self.report(f"{'resuming':<10}at t = {messages.time(tally.final.t, self.bodies.units)}")
+        t = tally.end.final.t if tally.end else self.bodies.state.t
+        self.report(f"{'resuming':<10}at t = {messages.time(t, self.bodies.units)}")
 
     def _computing(self, tick: int, tally: Tally) -> Iterator[Piece]:
-        with tqdm(
-            total=piece_count(self.settings),
-            initial=tick // self.settings.ticks_per_piece,
-            disable=not self.progress,
-            leave=False,
-            bar_format="{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left",
-        ) as bar:
-            for piece in self.motion.pieces(tick, tally.final if tick else None):
-                yield tally.add(piece)
-                bar.update()
+        pieces: Iterable[Piece] = self.motion.pieces(tick, tally.end if tick else None)
+        if self.progress:
+            from tqdm import tqdm
+
+            pieces = tqdm(
+                pieces,
+                total=piece_count(self.settings),
+                initial=tick // self.settings.ticks_per_piece,
+                leave=False,
+                bar_format="{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left",
+            )
+        yield from map(tally.add, pieces)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,10 @@ from typing import Any
 from jaxsplit.files import folder as folders
 from jaxsplit.files.atomic import holding, require_writable
 from jaxsplit.files.folder import START, Folder
-from jaxsplit.files.inputs import Source, as_list, gather
+from jaxsplit.files.inputs import Columns, Inputs, Source, as_list, gather, warn_of
 from jaxsplit.files.quantities import LENGTH, TIME, Units, amount
 from jaxsplit.files.records import Run, Settings, row_count
+from jaxsplit.files.snapshots.reading import import_h5py
 from jaxsplit.files.storage import SUFFIXES, load, save
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import FilePath
@@ -24,8 +24,11 @@ from jaxsplit.simulation.epochs import at_one_epoch
 from jaxsplit.simulation.motion import Motion
 from jaxsplit.simulation.pieces import PieceRunner
 from jaxsplit.simulation.planning import plan
+from jaxsplit.warn import warn
 
 _MOST_BYTES_IN_MEMORY = 1e9
+_DIMENSIONS = dict.fromkeys(["until", "every", "dt"], TIME)
+_DIMENSIONS |= dict.fromkeys(["softening", "max_distance"], LENGTH)
 
 
 def run(
@@ -34,11 +37,17 @@ def run(
     *,
     every: float | str | None = None,
     units: str | None = None,
+    columns: Columns = None,
+    moon: bool = False,
+    tol: float | None = None,
     dt: float | str | None = None,
     method: str | None = None,
     system: str | None = None,
     softening: float | str = 0.0,
     relativity: bool = False,
+    tree_tol: float | None = None,
+    collisions: str | None = None,
+    max_distance: float | str | None = None,
     out: FilePath | None = None,
     resume: bool = False,
     force: bool = False,
@@ -47,8 +56,8 @@ def run(
 ) -> Run:
     """Integrate bodies under their gravity in float64, picking whatever is left open.
 
-    This is `jaxsplit run`; each option there is the keyword of the same name. A poor energy
-    error, or a run that breaks down, gives a `RuntimeWarning` with advice.
+    This is `jaxsplit run`; each option there is the keyword of the same name. A step that is too
+    long, a poor energy error, or a run that breaks down gives a `RuntimeWarning` with advice.
 
     Args:
         sources: What `read_inputs` takes.
@@ -56,14 +65,22 @@ def run(
             or text such as `"1e6yr"`. By default, about one turn of the slowest body.
         every: The time between rows. The end is always a row.
         units: As in `read_bodies`.
-        dt: The step.
+        columns: As in `read_bodies`.
+        moon: Whether `"solar-system"` has the Earth and the Moon apart.
+        tol: The relative error allowed in about one turn of an orbit. With no `dt` it is 1e-12,
+            except that well separated planets and softened clusters get a fixed step.
+        dt: A fixed step; with `tol`, the longest step.
         method: A name in `METHODS`.
         system: `"planetary"`, `"regularized"` or `"nbody"`.
         softening: The Plummer length: a number, or text such as `"10pc"`.
         relativity: Add the dominant body's first post-Newtonian term.
-        out: A .csv or .npz file, written at the end; or a folder, written piece by piece.
-        resume: Finish or extend the run in `out`, if there is one. `until`, `every`, `dt`,
-            `method` and `system` then default to the stored ones.
+        tree_tol: Sum gravity by a tree, with this rms relative error in the forces. It is 1e-3 for
+            a snapshot of many bodies, unless 0 asks for the direct sum.
+        collisions: `"stop"` or `"merge"`: what happens when the bodies' radii touch.
+        max_distance: A body that gets this far from the origin has escaped, and is removed.
+        out: A .csv, .npz or .hdf5 file, written at the end; or a folder, written piece by piece.
+        resume: Finish or extend the run in `out`, if there is one. Settings that are left out
+            are then the stored ones.
         force: Overwrite `out`, unless it is resumed.
         progress: Show a bar with the time left, on standard error.
         report: Is given lines that say what was picked, as `print` would be.
@@ -75,25 +92,32 @@ def run(
     """
     say = report or (lambda line: None)
     path, is_folder = _destination(out, sources, resume, force)
-    inputs = gather(sources, units)
-    asked = _asked(inputs.table.units, until, every, dt, softening)
+    inputs = gather(sources, units, columns, moon=moon)
+    amounts = {"until": until, "every": every, "dt": dt, "softening": softening or None}
+    amounts |= {"max_distance": max_distance, "tol": tol, "tree_tol": tree_tol}
+    asked = _asked(inputs.table.units, amounts)
     asked |= {"system": system, "method": method and as_method(method).name}
-    asked |= {"relativity": bool(relativity), "inputs": inputs.fingerprint()}
+    asked |= {"collisions": collisions, "relativity": bool(relativity) or None}
+    if report is None:
+        warn_of(inputs.notes)
 
     with _claiming(path) if path and is_folder else contextlib.nullcontext():
         stored: Folder | Run | None = None
         if resume and path and (path / START if is_folder else path).exists():
             stored = Folder.open(path) if is_folder else load(path)
-            bodies, settings = stored.bodies, _resumed(stored.settings, asked, path)
+            bodies, settings = stored.bodies, _resumed(stored.settings, asked, inputs, path)
         else:
             bodies = at_one_epoch(inputs, say)
-            settings = plan(bodies, **asked)
-        _require_room(bodies, settings, path if is_folder else None, is_new=stored is None)
+            settings = plan(bodies, inputs.is_snapshot, **asked)
+            settings = dataclasses.replace(settings, inputs=inputs.fingerprint(bool(collisions)))
+        _require_room(bodies, settings, path if is_folder else None)
         motion = Motion(bodies, settings)
         picked = [name for name, value in asked.items() if value is None and not stored]
         say(messages.describe(bodies, settings, picked))
+        for hint in messages.hints(bodies, settings):
+            say(f"{'hint':<10}{hint}")
         if risk := messages.foresight(bodies, settings):
-            warnings.warn(risk, RuntimeWarning, stacklevel=2)
+            warn(risk)
 
         job = PieceRunner(bodies, settings, motion, progress, say)
         if path and is_folder:
@@ -102,8 +126,10 @@ def run(
             result = job.in_memory(stored if isinstance(stored, Run) else None)
             if path and result is not stored:
                 save(result, path, force=force or resume)
+    for line in messages.outcome(result):
+        say(line)
     if problem := messages.advice(result):
-        warnings.warn(problem, RuntimeWarning, stacklevel=2)
+        warn(problem)
     return result
 
 
@@ -111,22 +137,24 @@ def _destination(
     out: FilePath | None, sources: Source | Sequence[Source], resume: bool, force: bool
 ) -> tuple[Path | None, bool]:
     """The output's path and whether it is a folder, once it is known that it can be written."""
-    if out is None or (resume and str(out).lower().endswith(".csv")):
+    suffix = "" if str(out).endswith(("/", os.sep)) else Path(str(out)).suffix.lower()
+    if out is None or (resume and suffix in SUFFIXES and suffix != ".npz"):
         if resume:
             raise ValueError("--resume needs a run folder or a .npz: give one, as in --out run/")
         return None, False
     if not str(out):
         raise ValueError("--out is empty: give a .csv, a .npz or a folder")
     path = Path(out)
-    has_slash = str(out).endswith(("/", os.sep))
-    if path.suffix.lower() in SUFFIXES and not has_slash:
-        for source in as_list(sources):
-            if isinstance(source, str | os.PathLike) and Path(source).resolve() == path.resolve():
-                raise ValueError(f"{path} is an input too: choose another name for --out")
+    files = [Path(s).resolve() for s in as_list(sources) if isinstance(s, str | os.PathLike)]
+    if path.exists() and path.resolve() in files:
+        raise ValueError(f"{path} is an input too: choose another name for --out")
+    if suffix in SUFFIXES:
+        if suffix not in (".csv", ".npz"):
+            import_h5py()
         require_writable(path, force=force or resume)
         return path, False
-    if path.suffix and not has_slash and not path.is_dir():
-        raise ValueError(f"{path} is no known kind of output: end it in .csv, .npz or / (a folder)")
+    if suffix and not path.is_dir():
+        raise ValueError(f"{path} is no known kind of output: end it in .csv, .npz, .hdf5 or /")
     if path.exists() and not path.is_dir():
         raise FileExistsError(
             f"{path} is a file, so it cannot be a run folder: choose another name"
@@ -159,28 +187,38 @@ def _claiming(path: Path) -> Iterator[None]:
                 path.rmdir()
 
 
-def _asked(units: Units | None, until: Any, every: Any, dt: Any, softening: Any) -> dict[str, Any]:
-    asked: dict[str, Any] = {"softening": amount(softening, LENGTH, units, "--softening")}
-    if asked["softening"] < 0:
-        raise ValueError(f"--softening cannot be negative, but is {softening}")
-    for name, value in {"until": until, "every": every, "dt": dt}.items():
-        asked[name] = None if value is None else amount(value, TIME, units, f"--{name}")
-        if asked[name] == 0:
-            raise ValueError(f"--{name} cannot be zero")
-        if name != "until" and value is not None and asked[name] < 0:
-            raise ValueError(f"--{name} must be positive; a negative --until runs into the past")
+def _asked(units: Units | None, given: dict[str, Any]) -> dict[str, Any]:
+    """The options that are numbers, in the bodies' units."""
+    asked = dict.fromkeys(given)
+    for name, value in given.items():
+        if value is None:
+            continue
+        option, dimension = _option(name), _DIMENSIONS.get(name)
+        number = amount(value, dimension, units, option) if dimension else float(value)
+        if number == 0 and name not in ("softening", "tree_tol"):
+            raise ValueError(f"{option} cannot be zero")
+        if number < 0 and dimension == LENGTH:
+            raise ValueError(f"{option} cannot be negative, but is {value}")
+        if number < 0 and dimension == TIME and name != "until":
+            raise ValueError(f"{option} must be positive; a negative --until runs into the past")
+        if not dimension and number and not 1e-15 <= number < 1:
+            raise ValueError(f"{option} is a relative error: give a number from 1e-15 up to 1")
+        asked[name] = number
     return asked
 
 
-def _resumed(stored: Settings, asked: dict[str, Any], path: Path) -> Settings:
+def _option(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _resumed(stored: Settings, asked: dict[str, Any], inputs: Inputs, path: Path) -> Settings:
     remedy = "or choose another --out"
-    if asked["inputs"] != stored.inputs:
+    if inputs.fingerprint(bool(stored.collisions)) != stored.inputs:
         raise ValueError(f"{path} was run with other inputs or units: give the same, {remedy}")
     for name, value in asked.items():
-        if name != "until" and value is not None and value != getattr(stored, name):
-            was = f"with --{name} {getattr(stored, name)}, not {value}"
-            if name == "relativity":
-                was = f"{'with' if stored.relativity else 'without'} --relativity"
+        old = getattr(stored, name)
+        if name != "until" and value is not None and value != (old or 0):
+            was = f"with {_option(name)} {old}, not {value}" if old else f"without {_option(name)}"
             raise ValueError(f"{path} was run {was}: give the same options, {remedy}")
     until = asked["until"] or stored.until
     if until / stored.until < 1:
@@ -191,7 +229,7 @@ def _resumed(stored: Settings, asked: dict[str, Any], path: Path) -> Settings:
     return dataclasses.replace(stored, until=until)
 
 
-def _require_room(bodies: Table, settings: Settings, folder: Path | None, *, is_new: bool) -> None:
+def _require_room(bodies: Table, settings: Settings, folder: Path | None) -> None:
     rows = row_count(settings.until, settings.every)
     size = rows * (2 * bodies.state.x.nbytes + 16)
     problem = f"{rows:,} rows would take {size / 1e9:,.1f} GB"

@@ -27,7 +27,7 @@ def test_a_npz_opens_with_numpy_alone_and_holds_the_settings(trio, assert_same_b
     run = js.io.run(trio, "10yr", every=10, units="au-day", out="out.npz")
     with np.load("out.npz", allow_pickle=False) as archive:
         arrays = dict(archive)
-    assert arrays["format_version"] == 1
+    assert arrays["format_version"] == 2
     assert arrays["units"].tolist() == ["au", "day", "gm"]
     assert arrays["names"].tolist() == ["=1+1", "Star", "Inner, $b"]
     assert json.loads(str(arrays["settings"]))["until"] == 3652.5
@@ -74,7 +74,8 @@ def test_force_leaves_other_peoples_files_and_the_input(trio):
     ("options", "message"),
     [
         ({"out": "nowhere/out.csv"}, "there is no folder nowhere"),
-        ({"out": "trio.csv/"}, "is a file"),
+        ({"out": "trio.csv/"}, "is an input too"),
+        ({"out": __file__ + "/"}, "is a file"),
         ({"out": "out.txt"}, "no known kind of output"),
         ({"out": "out.csv", "resume": True}, "--resume needs a run folder"),
         ({"out": "out.npz", "every": 1e-3}, "over the limit of 1 GB"),
@@ -95,12 +96,11 @@ def test_two_runs_cannot_share_a_folder(trio):
 
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):
     with np.load(STORED / "v1.npz") as archive:
-        np.savez(tmp_path / "next.npz", **{**archive, "format_version": 2})
-    with pytest.raises(ValueError, match="format version 2.*upgrade jaxsplit"):
+        np.savez(tmp_path / "next.npz", **{**archive, "format_version": 3})
+    with pytest.raises(ValueError, match="format version 3.*upgrade jaxsplit"):
         js.io.load(tmp_path / "next.npz")
 
 
-@pytest.mark.filterwarnings("ignore:the stored run was made by another release")
 @pytest.mark.parametrize("name", ["v1.npz", "v1"])
 def test_runs_stored_in_version_1_open_and_extend(tmp_path, name):
     """These files are never to be made again: they stand for those on users' disks."""

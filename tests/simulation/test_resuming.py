@@ -12,13 +12,15 @@ import numpy as np
 import pytest
 
 import jaxsplit as js
+from jaxsplit.files import folder
 from jaxsplit.simulation import planning
 
 
-def files_in(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+def files_in(name):
+    return {path.name: path.read_bytes() for path in Path(name).iterdir()}
 
 
+@pytest.mark.slow
 def test_twenty_kills_and_a_ctrl_c_leave_the_bits_of_an_unbroken_run(trio):
     script = Path(__file__).parents[1] / "kill_runs.py"
     root = os.pathsep.join([str(Path(js.__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
@@ -74,10 +76,32 @@ def test_a_run_pauses_between_rows_that_are_far_apart(trio, monkeypatch, assert_
     np.testing.assert_allclose(cut.solution.x, uncut.solution.x, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("out", ["run/", "run.npz"])
+def test_a_run_with_a_tolerance_goes_on_with_the_same_steps(trio, assert_same_bits, out):
+    js.io.run(trio, 300.5, every=1, tol=1e-9, out=out)
+    extended = js.io.run(trio, 600, out=out, resume=True)
+    assert (extended.settings.tol, extended.settings.dt) == (1e-9, None)
+    assert_same_bits(extended, js.io.run(trio, 600, every=1, tol=1e-9))
+
+
+def test_many_bodies_keep_few_restart_points_between_rows(trio, monkeypatch, assert_same_bits):
+    monkeypatch.setattr(planning, "_PAIRS_PER_PIECE", 2e5)
+    monkeypatch.setattr(folder, "_MANY_BODIES", 3)
+    whole = js.io.run(trio, 250, every=100, out="unbroken")
+    js.io.run(trio, 170, every=100, out="run")
+    Path("run/piece-000002.npz").unlink()
+    assert_same_bits(js.io.run(trio, 250, out="run", resume=True), whole)
+    assert files_in("run") == files_in("unbroken")
+    pieces = [b"final_x" in data for name, data in files_in("run").items() if "piece" in name]
+    assert len(pieces) > 10 and sum(pieces) == len(whole.solution.t) + 1
+
+
 @pytest.mark.parametrize(
     "change",
     [
         {"dt": 0.01},
+        {"tol": 1e-9},
+        {"tree_tol": 1e-3},
         {"every": 2},
         {"method": "r4"},
         {"system": "nbody"},

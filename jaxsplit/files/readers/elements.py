@@ -7,7 +7,6 @@ from datetime import datetime, timedelta
 
 import jax
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxsplit.files.quantities import TIME, Units
 from jaxsplit.files.readers.sheets import Sheet, own_unit, unknown_unit
@@ -25,10 +24,18 @@ def on_conic(
     """States from columns of q and e, and from the node, inc, peri and true anomaly."""
     cos, sin = np.cos(angles[:, 3:]), np.sin(angles[:, 3:])
     p, zero = pericentre * (1 + e), np.zeros_like(e)
-    turn = Rotation.from_euler("ZXZ", angles[:, :3])
     x = p / (1 + e * cos) * np.hstack([cos, sin, zero])
-    v = np.sqrt(gm / p) * np.hstack([-sin, e + cos, zero])
-    return turn.apply(x), turn.apply(v)
+    vectors = np.array([x, np.sqrt(gm / p) * np.hstack([-sin, e + cos, zero])])
+    x, v = turned(turned(turned(vectors, 2, angles[:, 2]), 0, angles[:, 1]), 2, angles[:, 0])
+    return x, v
+
+
+def turned(vectors: np.ndarray, axis: int, angle: float | np.ndarray) -> np.ndarray:
+    """The vectors, rotated about the x, y or z axis: 0, 1 or 2."""
+    i, j, result = (axis + 1) % 3, (axis + 2) % 3, np.array(vectors)
+    result[..., i] = np.cos(angle) * vectors[..., i] - np.sin(angle) * vectors[..., j]
+    result[..., j] = np.sin(angle) * vectors[..., i] + np.cos(angle) * vectors[..., j]
+    return result
 
 
 def julian_day(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:

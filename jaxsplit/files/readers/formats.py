@@ -14,10 +14,10 @@ from jaxsplit.files.quantities import TIME, unit_system
 from jaxsplit.files.readers import astropy_tables, delimited, minor_planets
 from jaxsplit.files.readers.bodies import Catalogue, bodies_in
 from jaxsplit.files.readers.layout import MOST_LINES_ABOVE
+from jaxsplit.files.snapshots.reading import is_snapshot, parse_snapshot
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import FITS, FilePath, decode, read_bytes, some, split_lines
 from jaxsplit.orbits.units import DAY
-from jaxsplit.state import State
 
 
 def read_file(
@@ -29,6 +29,8 @@ def read_file(
         if units is not None and unit_system(units) and table.units is None:
             raise ValueError(f"{path} is a run with no physical scale, so leave out --units")
         return table
+    if is_snapshot(path):
+        return parse_snapshot(path, units)
     data = read_bytes(path)
     if data.startswith(FITS):
         return bodies_in(astropy_tables.read_table(data, "FITS", path, titles), units)
@@ -75,22 +77,11 @@ def _is_stored_run(path: FilePath) -> bool:
 def _last_row(path: FilePath) -> Table:
     """The bodies that are left at the end of a stored run, whose time becomes t = 0."""
     run = storage.load(path, max_rows=2)
-    bodies, last = run.bodies, run.last
-    by_row = getattr(run.solution, "masses", None)
-    masses = bodies.masses if by_row is None else np.asarray(by_row)[-1]
-    is_left = np.isfinite(last.x).all(axis=1)
+    bodies, t = storage.last_bodies(run), run.last.t
     ending = "" if run.finished else ", short of the run's end"
-    notes = [f"{path}: its last row, at t = {last.t:g}{ending}, becomes t = 0"]
-    names = np.array(bodies.names, dtype=object)
-    if not is_left.all():
-        notes.append(f"{path}: left out, as they are gone by then: {some(list(names[~is_left]))}")
-    days = last.t * bodies.units.size(TIME) / DAY if bodies.units else 0
-    return dataclasses.replace(
-        bodies,
-        names=tuple(names[is_left]),
-        masses=masses[is_left],
-        state=State(last.x[is_left], last.v[is_left]),
-        epoch=bodies.epoch and bodies.epoch + days,
-        radii=None if bodies.radii is None else bodies.radii[is_left],
-        notes=tuple(notes),
-    )
+    notes = [f"{path}: its last row, at t = {t:g}{ending}, becomes t = 0"]
+    if gone := [run.names[i] for i in np.flatnonzero(np.isnan(run.last.x[:, 0]))]:
+        notes.append(f"{path}: left out, as they are gone by then: {some(gone)}")
+    days = t * bodies.units.size(TIME) / DAY if bodies.units else 0
+    state, epoch = bodies.state.replace(t=0.0), bodies.epoch and bodies.epoch + days
+    return dataclasses.replace(bodies, state=state, epoch=epoch, notes=tuple(notes))

@@ -4,13 +4,13 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from jaxsplit.files.horizons import Ephemeris
 from jaxsplit.files.quantities import Units
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import quoted
 from jaxsplit.orbits import units as si
+from jaxsplit.orbits.planets import solar_system
 from jaxsplit.state import State
 
 SOLAR_SYSTEM = "solar-system"
@@ -18,18 +18,21 @@ AU_DAY = Units("au", "day", "Msun")
 J2000 = 2451544.5  # the midnight before, at which the solar system is given
 SUN, ECLIPTIC = "Sun (10)", "Ecliptic of J2000.0"
 _FARTHEST_YEARS = 1000
-_FROM_ECLIPTIC = Rotation.from_euler("x", 84381.448 / 3600, degrees=True)  # IAU 1976, as Horizons
-FRAMES = {
-    "icrf": Rotation.identity(),
-    "icrf/j2000.0": Rotation.identity(),
-    "ecliptic of j2000.0": _FROM_ECLIPTIC,
-    "icrf/j2000.0, ecliptic and mean equinox of reference epoch": _FROM_ECLIPTIC,
+_OBLIQUITY = np.radians(84381.448 / 3600)  # IAU 1976, as Horizons
+FRAMES = {  # and their tilts from the ICRF
+    "icrf": 0.0,
+    "icrf/j2000.0": 0.0,
+    "ecliptic of j2000.0": _OBLIQUITY,
+    "icrf/j2000.0, ecliptic and mean equinox of reference epoch": _OBLIQUITY,
 }
 _BARYCENTRES = "Mercury Venus Earth-Moon Mars Jupiter Saturn Uranus Neptune".split()  # noqa: SIM905
 # The rows that Horizons' numbers stand for. Mercury and Venus have no moons, and those of Mars
 # move it by less than a metre, so each of the three is its own barycentre.
 _ROWS = dict(enumerate(_BARYCENTRES, 1)) | {10: "Sun", 399: "Earth", 301: "Moon"}
 _ROWS |= {199: "Mercury", 299: "Venus", 499: "Mars"}
+_MEAN_RADII = {"Sun": 695_700, "Mercury": 2439, "Venus": 6052, "Earth": 6371, "Moon": 1737}  # km
+_MEAN_RADII |= {"Mars": 3390, "Jupiter": 69_911, "Saturn": 58_232, "Uranus": 25_362}
+_MEAN_RADII |= {"Neptune": 24_622}
 
 
 class Visitors(NamedTuple):
@@ -40,6 +43,13 @@ class Visitors(NamedTuple):
     epochs: np.ndarray
     center: str
     frame: str
+
+
+def planets_table(moon: bool) -> Table:
+    """The solar system, with its date and radii."""
+    bodies = solar_system(moon)
+    radii = np.array([_MEAN_RADII[name.split("-")[0]] for name in bodies.names]) * si.KM / si.AU
+    return Table(*bodies, units=AU_DAY, epoch=J2000, radii=radii)
 
 
 def body_number(name: str) -> int | None:
