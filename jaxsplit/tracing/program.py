@@ -12,14 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxsplit.tracing.compiling import nothing_cached, own_settings, users_settings
 from jaxsplit.tracing.jaxprs import as_written, names, without_constants
 
 _PLAIN = (type(None), bool, int, float, str, np.dtype, enum.Enum)
 _CUSTOM_RULES = names("custom_jvp_call custom_vjp_call")
-_CACHED_BODIES = names("scan while cond remat2 call_hi_primitive custom_linear_solve")
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # The derivative rules in these places read no variables, so their names stand for them.
@@ -27,7 +26,7 @@ _FIXED_RULES = (
     *(os.path.join(_JAX_FOLDER, "_src", part, "") for part in ("nn", "numpy", "scipy")),
     os.path.join(_JAX_FOLDER, "_src", "lax", "other.py"),
     *(os.path.join(_OUR_FOLDER, part, "") for part in ("gravity", "orbits", "potentials")),
-    *(os.path.join(_OUR_FOLDER, "tracing", part) for part in ("lanes.py", "powers.py", "roots.py")),
+    *(os.path.join(_OUR_FOLDER, "tracing", part) for part in ("passes", "roots.py")),
 )
 _loops: weakref.WeakKeyDictionary[Any, dict[Hashable, Hashable]] = weakref.WeakKeyDictionary()
 
@@ -42,15 +41,15 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *inputs: Any, derivatives: int = 2) -> None:
         """Trace `function`, and read its custom derivatives up to the order `derivatives`."""
-        traced, self.result = _traced(function, inputs)
-        if _may_hold_old_traces(traced.jaxpr):
-            with nothing_cached():
-                traced, self.result = _traced(function, inputs)
-        _unshare_literals(traced.jaxpr)
-        self._jaxpr = without_constants(traced)
-        self._constants = [_unshared(value) for value in traced.consts]
-        with own_settings():
-            self.fingerprint = _fingerprint(traced, derivatives), jax.tree.structure(self.result)
+        # JAX remembers the user's jitted helpers and the bodies of loops, some without a trace.
+        with nothing_cached():
+            with users_settings():
+                traced, self.result = jax.make_jaxpr(function, return_shape=True)(*inputs)
+            _unshare(traced)
+            with own_settings():
+                fingerprint = _fingerprint(traced, derivatives)
+        self._jaxpr, self._constants = without_constants(traced), traced.consts
+        self.fingerprint = fingerprint, jax.tree.structure(self.result)
         self._hash = hash(self.fingerprint)
 
     def __call__(self, *inputs: Any) -> Any:
@@ -65,43 +64,19 @@ class Program:
         return isinstance(other, Program) and self.fingerprint == other.fingerprint
 
 
-def _traced(function: Callable[..., Any], inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-    with users_settings():
-        # JAX would answer from its cache for a function that it has seen.
-        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*inputs)
-
-
-def _may_hold_old_traces(jaxpr: Any) -> bool:
-    """JAX also remembers the user's jitted helpers, and the bodies of their loops and branches."""
-    for eqn in jaxpr.eqns:
-        inner = list(jaxprs_in_params(eqn.params))
-        if eqn.primitive.name == "jit":
-            file = inner[0].debug_info.func_filename or ""
-            if file.startswith(_OUR_FOLDER):
-                continue
-            if not file.startswith(_JAX_FOLDER):
-                return True
-        elif eqn.primitive.name in _CACHED_BODIES:
-            return True
-        if any(map(_may_hold_old_traces, inner)):
-            return True
-    return False
-
-
-def _unshared(constant: Any) -> Any:
+def _unshare(part: Any) -> None:
     """A traced program goes on pointing at the NumPy arrays that it read, which may change."""
-    return constant if isinstance(constant, jax.Array | jax.Ref) else np.array(constant)
-
-
-def _unshare_literals(jaxpr: Any) -> None:
-    """The same for arrays of one number, which stand in the operations themselves."""
-    for atoms in (jaxpr.outvars, *(eqn.invars for eqn in jaxpr.eqns)):
-        for atom in atoms:
-            if isinstance(atom, Literal) and not np.isscalar(atom.val):
-                atom.val = copy.deepcopy(atom.val)
-    for eqn in jaxpr.eqns:
-        for inner in jaxprs_in_params(eqn.params):
-            _unshare_literals(inner)
+    if isinstance(part, tuple):
+        for item in part:
+            _unshare(item)
+    elif isinstance(part, Literal) and not np.isscalar(part.val):
+        part.val = copy.deepcopy(part.val)
+    elif isinstance(part, Jaxpr | ClosedJaxpr):
+        jaxpr, constants = getattr(part, "jaxpr", part), getattr(part, "consts", [])
+        constants[:] = [a if isinstance(a, jax.Array | jax.Ref) else np.array(a) for a in constants]
+        _unshare(tuple(jaxpr.outvars))
+        for eqn in jaxpr.eqns:
+            _unshare((*eqn.invars, *eqn.params.values()))
 
 
 def _fingerprint(program: Any, derivatives: int) -> Hashable:
