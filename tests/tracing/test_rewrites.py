@@ -23,6 +23,7 @@ def potential(x):
 
 
 FORCES = {
+    "slope of tanh and log2": jax.grad(lambda x: jnp.sum(jnp.tanh(x) * jnp.log2(1 + x * x))),
     "norm": lambda x: -x / jnp.linalg.norm(x) ** 3,
     "powers": lambda x: x / jnp.sum(x * x) ** 1.5 + (x @ x) ** -0.5 + x**2.0 + abs(x) ** 0.3,
     "rsqrt": lambda x: x * lax.rsqrt(x @ x) ** 3,
