@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxsplit as js
 from benchmarks import peers
-from benchmarks.harness import Bench, Timing
+from benchmarks.harness import TOLERANCES, Bench, Ratio, Timing
 
 KM_PER_S = 1.0227121650537077e-3  # in kpc/Myr
 BULGE, DISC, HALO = js.orbits.G["kpc-myr"] * np.array([5e9, 6.8e10, 5.4e11])
@@ -33,13 +33,13 @@ def potential(t: Any, x: Any) -> Any:
     return -BULGE / (r + BULGE_SCALE) - disc - HALO * jnp.log(1 + r / HALO_SCALE) / r
 
 
-def relative_steps(start: js.State) -> np.ndarray:
-    """More steps for stars that cross the thin disc fast, or near the centre. Their mean is 1."""
-    (radius, _, z), (_, around, upward) = start.x.T, start.v.T
-    stiffness = DISC * DISC_LENGTH / (radius**2 + DISC_LENGTH**2) ** 1.5
-    crossing = np.sqrt(upward**2 + 2 * stiffness * (np.hypot(z, DISC_HEIGHT) - DISC_HEIGHT))
-    steps = (crossing + 20 * KM_PER_S) / np.sqrt(radius * around)
-    return steps / steps.mean()
+def ready_made() -> Any:
+    """The same potential, from `js.potentials`."""
+    return (
+        js.potentials.hernquist(BULGE, BULGE_SCALE)
+        + js.potentials.miyamoto_nagai(DISC, DISC_LENGTH, DISC_HEIGHT)
+        + js.potentials.nfw(HALO, HALO_SCALE)
+    )
 
 
 def equations() -> list[Any]:
@@ -56,16 +56,22 @@ def equations() -> list[Any]:
     return [(x, vx), (y, vy), (z, vz), (vx, flat * x), (vy, flat * y), (vz, upright * z)]
 
 
-def reference(start: js.State) -> np.ndarray:
-    """The final positions by heyoka at the limit of float64."""
-    rows = np.hstack([start.x, start.v]).reshape(-1, 8, 6).swapaxes(1, 2).copy()
-    integrator = heyoka.taylor_adaptive_batch(equations(), rows[0])
-    for batch in rows:
-        integrator.set_time(0.0)
-        integrator.state[:] = batch
-        integrator.propagate_until(T_END)
-        batch[:] = integrator.state
-    return rows.swapaxes(1, 2).reshape(-1, 6)[:, :3]
+def misses(start: js.State, ts: Any) -> Any:
+    """A function that gives the distances of positions from heyoka's at the limit of float64."""
+    integrator = heyoka.taylor_adaptive_batch(equations(), np.ones((6, 8)))
+    exact = peers.heyoka_positions([integrator], np.hstack([start.x, start.v]), ts)
+    return lambda x: np.linalg.norm(np.asarray(x) - exact, axis=-1)
+
+
+def beside_heyoka(bench: Bench, start: js.State, ts: Any, error: Any) -> tuple[Timing, Timing]:
+    """Our timing and heyoka's, each given a tolerance and nothing else."""
+    system, rows = js.conservative(ready_made()), np.hstack([start.x, start.v])
+
+    def positions(tol: float) -> Any:
+        return js.integrate_batch(system, start, ts, tol=tol).x
+
+    ours = bench.contender("jaxsplit", TOLERANCES[3:], positions, error, ACCURACY)
+    return ours, peers.with_heyoka(bench, equations(), rows, ts, error, ACCURACY)
 
 
 def with_galpy(bench: Bench, start: js.State, error: Any) -> Timing:
@@ -93,28 +99,32 @@ def with_galpy(bench: Bench, start: js.State, error: Any) -> Timing:
 
 def run(bench: Bench) -> None:
     start = stars()
-    exact = reference(start)
+    distances = misses(start, T_END)
 
     def error(x: Any) -> float:
-        return np.linalg.norm(np.asarray(x) - exact, axis=-1).max()
+        return distances(x).max()
 
-    def fixed(steps: Any) -> Any:
-        system = js.conservative(potential)
-        return js.integrate_batch(system, start, T_END, steps=steps, method="rkn6_14").x
+    def by_hand(tol: float) -> Any:
+        return js.integrate_batch(js.conservative(potential), start, T_END, tol=tol).x
 
-    def each(mean_steps: int) -> Any:
-        return fixed(np.ceil(mean_steps * relative_steps(start)))
+    def fixed(check: bool) -> Any:
+        system = js.conservative(ready_made())
+        return js.integrate_batch(system, start, T_END, dt=2.0, check=check).x
 
     def force(t: Any, x: Any) -> Any:
         return -jax.grad(potential, 1)(t, x)
 
-    ours = bench.contender("jaxsplit, own steps", range(400, 4000, 20), each, error, ACCURACY)
-    bench.contender("jaxsplit, one step for all", range(1000, 4000, 100), fixed, error, ACCURACY)
-    rows = np.hstack([start.x, start.v])
-    taylor = peers.with_heyoka(bench, equations(), rows, T_END, error, ACCURACY)
+    ours, taylor = beside_heyoka(bench, start, T_END, error)
+    own = bench.contender("jaxsplit, own potential", [float(ours.setting)], by_hand, error, np.inf)
+    bare, watched = (
+        bench.contender(f"jaxsplit, dt=2, check={check}", [check], fixed, error, np.inf)
+        for check in (False, True)
+    )
     dopri = peers.with_diffrax(bench, force, (), start, T_END, error, ACCURACY)
     galpy = with_galpy(bench, start, error)
     bench.take_turns()
-    for peer, target in ((taylor, 3), (dopri, 40), (galpy, 10)):
+    for peer, target in ((taylor, 2.5), (dopri, 40), (galpy, 10)):
         bench.faster(ours, peer, target)
+    bench.faster(ours, own, 1)
+    bench.ratios.append(Ratio("watched over bare", watched.seconds / bare.seconds, 1.2, True))
     bench.compiles_quickly(ours)

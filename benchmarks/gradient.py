@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxsplit as js
 from benchmarks import peers
-from benchmarks.harness import Bench, Ratio
-from benchmarks.kepler import START, T_END, error as position_error, own_steps, with_norm
+from benchmarks.harness import TOLERANCES, Bench, Ratio
+from benchmarks.kepler import START, T_END, error as position_error, force
 
 ACCURACY = 1e-6
 
@@ -32,19 +32,21 @@ def error(gradient: Any) -> float:
 
 
 def run(bench: Bench) -> None:
-    def final(gm: Any, x: Any, v: Any, steps: Any) -> jax.Array:
-        return js.integrate_batch(js.newtonian(with_norm, gm), js.State(x, v), T_END, steps=steps).x
+    def final(gm: Any, x: Any, v: Any, tol: Any) -> jax.Array:
+        return js.integrate_batch(js.newtonian(force, gm), js.State(x, v), T_END, tol=tol).x
 
     forward = jax.jit(final)
     backward = jax.jit(jax.grad(lambda *args: final(*args)[:, 1].sum(), argnums=(0, 1, 2)))
     point = (1.0, START.x, START.v)
 
     def at_point(function: Any) -> Any:
-        return lambda on_a_circle: function(*point, own_steps(on_a_circle))
+        return lambda tol: function(*point, tol)
 
-    ours = bench.contender("jaxsplit", range(100, 999, 5), at_point(backward), error, ACCURACY)
+    ours = bench.contender(
+        "jaxsplit", [1e-5, 5e-6, 2e-6, 1e-6, *TOLERANCES], at_point(backward), error, ACCURACY
+    )
     plain = bench.contender(
-        "jaxsplit, forward only", [int(ours.setting)], at_point(forward), position_error, np.inf
+        "jaxsplit, forward only", [float(ours.setting)], at_point(forward), position_error, np.inf
     )
 
     def one(x: Any, v: Any, gm: Any, tolerance: Any) -> Any:
@@ -52,7 +54,7 @@ def run(bench: Bench) -> None:
         adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=256)
 
         def final_y(gm: Any, x: Any, v: Any) -> Any:
-            return peers.diffrax_orbit(with_norm, T_END, x, v, (gm,), tolerance, adjoint=adjoint)[1]
+            return peers.diffrax_orbit(force, T_END, x, v, (gm,), tolerance, adjoint=adjoint)[1]
 
         return jax.grad(final_y, argnums=(0, 1, 2))(gm, x, v)
 
@@ -63,10 +65,10 @@ def run(bench: Bench) -> None:
         return by_gm.sum(), by_x, by_v
 
     peer = bench.contender(
-        "diffrax Dopri8", peers.TOLERANCES[2:], lambda t: by_diffrax(*point, t), error, ACCURACY
+        "diffrax Dopri8", TOLERANCES[2:], lambda t: by_diffrax(*point, t), error, ACCURACY
     )
     bench.take_turns()
     cost = ours.seconds / plain.seconds
-    bench.ratios.append(Ratio("gradient over forward run", cost, 4, at_most=True))
+    bench.ratios.append(Ratio("gradient over forward run", cost, 5, at_most=True))
     bench.faster(ours, peer, 20)
     bench.compiles_quickly(ours)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 REPEATS = 5
+TOLERANCES = [float(f"{m}e-{n}") for n in range(7, 16) for m in (5, 2, 1)]
 
 
 @dataclasses.dataclass

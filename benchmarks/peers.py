@@ -11,9 +11,8 @@ import heyoka
 import jax
 import numpy as np
 
-from benchmarks.harness import Bench, Timing, timed
+from benchmarks.harness import TOLERANCES, Bench, Timing, timed
 
-TOLERANCES = [float(f"{m}e-{n}") for n in range(7, 16) for m in (5, 2, 1)]
 # Orbits that step in lockstep. Of sizes from 8 to 1,024, this was the fastest on the kepler work.
 _DIFFRAX_CHUNK = 32
 
@@ -21,17 +20,40 @@ _DIFFRAX_CHUNK = 32
 heyoka.llvm_state.set_diskcache_enabled(False)
 
 
+def heyoka_positions(integrators: list[Any], start: np.ndarray, ts: Any) -> np.ndarray:
+    """The positions at `ts`, with a thread for each of these batch integrators."""
+    width, size = integrators[0].batch_size, start.shape[1]
+    batches = start.reshape(-1, width, size).swapaxes(1, 2)
+    grid = np.repeat(np.reshape(ts, (-1, 1)), width, 1)
+    rows = np.empty((len(batches), *np.shape(ts), size // 2, width))
+
+    def work(core: int) -> None:
+        integrator = integrators[core]
+        for i in range(core, len(batches), len(integrators)):
+            integrator.set_time(0.0)
+            integrator.state[:] = batches[i]
+            if np.ndim(ts):
+                rows[i] = integrator.propagate_grid(grid)[-1][:, : size // 2]
+            else:
+                integrator.propagate_until(ts)
+                rows[i] = integrator.state[: size // 2]
+
+    with ThreadPoolExecutor(len(integrators)) as pool:
+        list(pool.map(work, range(len(integrators))))
+    return np.moveaxis(rows, -1, 1).reshape(len(start), *rows.shape[1:-1])
+
+
 def with_heyoka(
     bench: Bench,
     equations: list[Any],
     start: np.ndarray,
-    t_end: float,
+    ts: Any,
     error: Callable[[np.ndarray], float],
     accuracy: float,
 ) -> Timing:
     """Batch mode, a thread for each core, at the fastest of three batch widths.
 
-    `start` has a row (x, v) for each orbit, and `error` gets the final positions.
+    `start` has a row (x, v) for each orbit, and `error` gets the positions at the time or times `ts`.
     """
     integrators: dict[tuple[float, int], list[Any]] = {}
     compile_seconds = []
@@ -43,22 +65,10 @@ def with_heyoka(
         integrators[tolerance, width] = [copy.deepcopy(first) for _ in range(bench.cores)]
 
     def propagate(tolerance: float, width: int) -> np.ndarray:
-        batches = start.reshape(-1, width, start.shape[1]).swapaxes(1, 2).copy()
-
-        def work(core: int) -> None:
-            integrator = integrators[tolerance, width][core]
-            for batch in batches[core :: bench.cores]:
-                integrator.set_time(0.0)
-                integrator.state[:] = batch
-                integrator.propagate_until(t_end)
-                batch[:] = integrator.state
-
-        with ThreadPoolExecutor(bench.cores) as pool:
-            list(pool.map(work, range(bench.cores)))
-        return batches.swapaxes(1, 2).reshape(start.shape)[:, : start.shape[1] // 2]
+        return heyoka_positions(integrators[tolerance, width], start, ts)
 
     def tolerances(width: int) -> Any:
-        for tolerance in TOLERANCES[6:]:
+        for tolerance in TOLERANCES[3:]:
             build(tolerance, width)
             yield tolerance
 

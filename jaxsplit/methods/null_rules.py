@@ -86,23 +86,31 @@ def null_rule(method: Method, newtonian: bool, with_ends: bool) -> NullRule:
     weights, degree = _weights(terms[: method.order + 1]) if len(kick) > 1 else (np.ones(1), 1)
     exponent = (method.order - degree) / max(degree - with_ends, 1)
 
-    # The constant is measured on steps of like difficulty all round an orbit with e = 1/2.
-    anomaly = np.linspace(0, np.pi, 16)
-    r = 1 - np.cos(anomaly) / 2
-    x = np.array([np.cos(anomaly) - 0.5, 0.75**0.5 * np.sin(anomaly)])
-    v = np.array([-np.sin(anomaly), 0.75**0.5 * np.cos(anomaly)]) / r
+    # On a circle the residual is at its smallest beside the error, and the error adds up least.
+    ellipse, circle = (_constant(method, weights, exponent, with_ends, e) for e in (0.5, 0.0))
+    return NullRule(tuple(weights.tolist()), degree, max(ellipse, circle / 2), exponent)
+
+
+def _constant(
+    method: Method, weights: np.ndarray, exponent: float, with_ends: bool, eccentricity: float
+) -> float:
+    """The error over its estimate, on steps of like difficulty all round a Kepler orbit."""
+    step = functools.partial(_kepler_step, *stage_lengths(method, with_ends))
+    anomaly, minor = np.linspace(0, np.pi, 16), np.sqrt(1 - eccentricity**2)
+    r = 1 - eccentricity * np.cos(anomaly)
+    x = np.array([np.cos(anomaly) - eccentricity, minor * np.sin(anomaly)])
+    v = np.array([-np.sin(anomaly), minor * np.cos(anomaly)]) / r
     h = 10 ** (-3 / method.order) * r**1.5
-    x1, v1, forces = _kepler_step(drift, kick, x, v, h)
-    halves = _kepler_step(drift, kick, *_kepler_step(drift, kick, x, v, h / 2)[:2], h / 2)
+    x1, v1, forces = step(x, v, h)
+    halves = step(*step(x, v, h / 2)[:2], h / 2)
     residual = np.tensordot(weights, forces, 1)
-    if len(kick) == 1:
-        residual = _kepler_step(drift, kick, x1, v1, h)[2][0] - residual
+    if len(weights) == 1:
+        residual = step(x1, v1, h)[2][0] - residual
     size = functools.partial(np.linalg.norm, axis=0)
     e = h * size(residual)
     lower = h * size(forces[-1] - forces[0]) if with_ends else size(v1 - v)
     error = np.hypot(size(v1 - halves[1]), size(x1 - halves[0]) / r**1.5)
-    constant = np.median(error / (e * (e / lower) ** exponent))
-    return NullRule(tuple(weights.tolist()), degree, float(constant), exponent)
+    return float(np.median(error / (e * (e / lower) ** exponent)))
 
 
 def _kepler_step(
