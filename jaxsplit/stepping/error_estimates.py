@@ -22,7 +22,7 @@ from jaxsplit.tracing.jaxprs import reads_first_input
 from jaxsplit.trees import PyTree, minus, pytree, scaled, select, static
 
 # An error in speed grows into one of phase, some tens of times as large in one turn.
-_SHARE_OF_TOLERANCE = 0.25
+_SHARE_OF_TOLERANCE = 0.5
 _ROUNDINGS = 8  # an error below this many roundings may be nothing else
 _FORCE_ERRORS = 10  # the worst body's force error, over the rms
 

@@ -26,8 +26,9 @@ STOPPED = np.int32(-1)
 """The status of a run that `Course.stop` has ended."""
 
 _TURNS_IN_A_ROUND = (
-    96  # packing lanes costs about two turns, and a finished lane idles half a round
+    64  # packing lanes costs about two turns, and a finished lane idles half a round
 )
+_TURNS_UNASKED = 8  # asking whether any lane goes on costs a tenth of a turn
 
 
 class Course(NamedTuple):
@@ -88,9 +89,10 @@ def _is_ready(course: Course, carry: _Carry) -> Any:
 def _turn(course: Course, carry: _Carry) -> _Carry:
     """Try one step. A lane that is ready, or has finished, is left as it is."""
     stepper, rule, old, node = course.stepper, course.rule, carry.position, carry.position.node
-    proposal = rule.propose(node, carry.target, carry.approach)
+    proposal = loops.computed_once(rule.propose(node, carry.target, carry.approach))
     trial = rule.estimator.step(stepper, proposal.tick, node)
-    trial = trial._replace(status=stepper.status(node.phase, trial.phase, proposal.tick.h))
+    status = loops.computed_once(stepper.status(node.phase, trial.phase, proposal.tick.h))
+    trial = trial._replace(status=status)
     review = rule.review(node, carry.target, carry.approach, proposal, trial)
 
     status = review.status
@@ -100,9 +102,9 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
         stops = course.stop(old.steps, (before, node.phase), (after, trial.phase))
         status = jnp.where(is_final & stops, STOPPED, status)
     is_moving = ~_is_ready(course, carry) & (carry.visit < len(course.targets.t))
-    is_active = is_moving & (old.status == Status.DONE)
+    is_active, status = loops.computed_once((is_moving & (old.status == Status.DONE), status))
     is_sound = is_active & (status == Status.DONE)
-    advances = is_sound & review.accepted
+    is_sound, advances = loops.computed_once((is_sound, is_sound & review.accepted))
     node = Node(
         select(advances, stepper.jumped(proposal.tick, trial.phase), node.phase),
         node.index + carry.target.direction * advances,
@@ -197,7 +199,7 @@ def _advance(
         return (None if ids is None else state[0] + 1), _turn(course, state[1])
 
     # On an accelerator, asking whether a row is ready would cost a wait for the host at each one.
-    inner, outer = (block, 1) if count == 1 else (1, block)
+    inner, outer = (block, 1) if count == 1 else (1, block if ids is None else 1)
 
     def step_and_record(state: tuple[Any, _Carry, PyTree]) -> tuple[Any, _Carry, PyTree]:
         turns, carry, rows = state
@@ -262,7 +264,7 @@ def _advance_in_rounds(
         tile = structure.unflatten(leaf if part is None else part for leaf, part in pairs)
         # A lane that has arrived is recorded within its round, so no trial need outlive one.
         carry = carry._replace(trial=carry.position.node.phase)
-        carry, rows = _advance(tile, constants[1], ids, 1, carry, rows)
+        carry, rows = _advance(tile, constants[1], ids, _TURNS_UNASKED, carry, rows)
         return carry._replace(trial=None), rows
 
     constants = laned, (start[:2] if count > 1 else None)

@@ -241,7 +241,7 @@ class Stepper:
 
         def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
             phase = self.drifted(tick, row[0], carry[0])
-            new = self.field_at(tick, row[0], phase)
+            new = loops.computed_once(self.field_at(tick, row[0], phase))
             return (*kicked(phase, new, carry[1], row), None if field is None else new), None
 
         if field is not None:

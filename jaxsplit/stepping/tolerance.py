@@ -20,11 +20,12 @@ from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing.differentiation import Moving, mixture
 from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.loops import computed_once
 from jaxsplit.tracing.passes.lanes import with_lanes
 from jaxsplit.trees import exportable, pytree, select, static
 
 MOST_STEPS = 1e10
-_AIM = 1 / 8  # of the allowed error, which leaves room for the next step to be harder
+_AIM = 1 / 24  # of the allowed error, which leaves room for the next step to be harder
 _FIRST_TRIALS = 16
 _WINDOW = 4096  # trials between two looks at the pace of the run
 _MOST_STIFF_STEPS = 1e6
@@ -114,6 +115,7 @@ class Tolerance(StepRule):
         estimate, is_first = trial.estimate, old.ideal == 0
         if not isinstance(estimate, Estimate):
             estimate = Estimate(None, 0 * h, np.True_, np.False_, [])
+        estimate = computed_once(estimate)
         is_broken = (trial.status == Status.NON_FINITE) | jnp.isnan(estimate.ratio)
         ideal = h * power(estimate.ratio * (1 / _AIM), -1 / self.order)
         ideal = jnp.where(estimate.ratio == 0, 1e3 * h, ideal)
@@ -127,6 +129,7 @@ class Tolerance(StepRule):
         shortest = jnp.maximum(precision.eps / 16 * abs(old.elapsed), precision.tiny**0.75)
         is_shortest = h <= shortest
         is_good = (is_good | (is_shortest & estimate.is_negligible)) & ~is_broken
+        ideal, is_good = computed_once((ideal, is_good))
 
         # The first step is sought until it is the ideal one, so that the guess leaves no trace.
         is_settled = (abs(ideal - h) <= 1e-4 * h) | ((ideal > h) & (h >= self.dt))
@@ -139,7 +142,7 @@ class Tolerance(StepRule):
             seeks &= stands & ~is_cut & (fraction > 1)
             # A replay may meet an event a little later, so its segment had better not end on one.
             cut = jnp.where(is_good & stands & (fraction <= 1), old.h / 64, cut)
-        accepted = stands & ~seeks
+        accepted = computed_once(stands & ~seeks)
 
         trend = jnp.where(is_first | ~accepted, 1, jnp.clip(ideal / old.ideal, 0.6, 1))
         most = jnp.where(seeks, 30, jnp.where(estimate.ratio < 1e-6, 4, 1.5))

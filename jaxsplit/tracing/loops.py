@@ -51,3 +51,8 @@ def repeat(goes_on: Callable[..., Any], body: Callable[..., Any], carry: PyTree,
         return scan(lambda c, _: (body(c), None), carry, None, length=block)[0]
 
     return while_loop(goes_on, body if block == 1 else whole_block, carry)
+
+
+def computed_once(tree: PyTree) -> PyTree:
+    """`tree`, held in memory. XLA would otherwise compute it again for each array that reads it."""
+    return lax.optimization_barrier(tree)

@@ -11,13 +11,13 @@ from jax import lax
 from jaxsplit.tracing import loops
 from jaxsplit.trees import PyTree
 
-_TILE_NUMBERS = 256  # with its temporaries, such a tile stays in the first-level cache
+_TILE_NUMBERS = 768  # with its temporaries, such a tile stays in the first-level cache
 _LANE_GROUP = 64  # a whole turn of an unrolled vector loop
 
 
 def tile_width(size: int, count: int) -> int:
     """How many of `count` orbits, each a state of `size` numbers, a CPU takes at once."""
-    if size > 4 * _TILE_NUMBERS:
+    if size > 1024:
         return 1  # a large state fills the vectors by itself
     widest = _LANE_GROUP * max(1, _TILE_NUMBERS // size // _LANE_GROUP)
     number = max(1, math.ceil(count / widest))

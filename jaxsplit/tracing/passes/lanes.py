@@ -26,7 +26,7 @@ _ELEMENTWISE = names("""
 """)
 # Sums and products of other types overflow, or round, differently when they are written out.
 _WIDE = (jnp.float32, jnp.float64, jnp.complex64, jnp.complex128)
-_ON_LEADING_AXES = names("reduce_max reduce_min reduce_and reduce_or squeeze rev")
+_ON_LEADING_AXES = names("reduce_max reduce_min squeeze rev optimization_barrier")
 
 
 def with_lanes(value: Any, shape: tuple[int, ...], lanes: tuple[int, ...]) -> Any:
@@ -141,6 +141,19 @@ def _reduce_sum(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
     return _sum(value, eqn.params["axes"])
 
 
+def _reduce_truths(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
+    """`all` and `any`, which XLA takes one entry at a time unless they are written out."""
+    axes, combine = (
+        eqn.params["axes"],
+        getattr(lax, eqn.primitive.name.replace("reduce", "bitwise")),
+    )
+    if not 0 < math.prod(value.shape[i] for i in axes) <= _SHORT:
+        return as_written(eqn, [value])[0]
+    for axis in axes:
+        value = functools.reduce(combine, _components(value, axis))
+    return lax.squeeze(value, axes)
+
+
 def _dot(eqn: JaxprEqn, lanes: tuple[int, ...], a: Any, b: Any) -> Any:
     (a_summed, b_summed), (a_batch, _) = eqn.params["dimension_numbers"]
     dtype = eqn.outvars[0].aval.dtype  # type: ignore[attr-defined]
@@ -174,6 +187,8 @@ _RULES: dict[str, Callable[..., Any]] = {
     "concatenate": _concatenate,
     "dot_general": _dot,
     "pad": _pad,
+    "reduce_and": _reduce_truths,
+    "reduce_or": _reduce_truths,
     "reduce_sum": _reduce_sum,
     "reshape": _reshape,
     "select_n": _select,
