@@ -172,7 +172,7 @@ class _Sweep(NamedTuple):
 def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotangent:
     """Replay blocks of turns onto a tape, and sweep each tape backwards, the last block first.
 
-    Replays start from a stack of checkpoints. If the number of blocks is unknown, one more finds it.
+    Replays start from a stack of checkpoints. If the blocks are not counted yet, the first does so.
     """
     moving, segment, on_cpu = point.parameters, point.parameters.tree, point.lanes.on_cpu
     numbers = _state_size(point) * math.prod(point.lanes.shape) * adjoint.segments

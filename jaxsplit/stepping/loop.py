@@ -25,9 +25,7 @@ from jaxsplit.trees import PyTree, select
 STOPPED = np.int32(-1)
 """The status of a run that `Course.stop` has ended."""
 
-_TURNS_IN_A_ROUND = (
-    64  # packing lanes costs about two turns, and a finished lane idles half a round
-)
+_TURNS_IN_A_ROUND = 64  # packing costs about two turns, and a finished lane idles half a round
 _TURNS_UNASKED = 8  # asking whether any lane goes on costs a tenth of a turn
 
 

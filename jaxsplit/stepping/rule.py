@@ -125,7 +125,7 @@ class StepRule:
         raise NotImplementedError
 
     def side_segment(self, stepper: Stepper, node: Node, target: Target, h: Any) -> Any:
-        """A side step of length h from `node`, as a `Segment`. With h `None`, that to the target."""
+        """A side step of length h from `node`, as a `Segment`. With `None`, that to the target."""
         raise NotImplementedError
 
     def miss(self, target: Target, phase: Phase) -> Any:

@@ -48,7 +48,7 @@ class Segment:
         raise NotImplementedError
 
     def begin(self, phase: Phase, moving: tuple[int, ...], lanes: tuple[int, ...]) -> PyTree:
-        """The first cursor. `moving` gives the places of the segment's leaves that have tangents."""
+        """The first cursor. `moving` has the places of the segment's leaves with tangents."""
         raise NotImplementedError
 
     def known_turns(self) -> Any:
@@ -66,7 +66,7 @@ class Segment:
     def turn(
         self, cursor: PyTree, phase: Phase, moving: tuple[int, ...]
     ) -> tuple[PyTree, Phase, Entry]:
-        """One turn of the replay, with no derivatives."""
+        """One turn of the replay. Only the phase has derivatives."""
         raise NotImplementedError
 
     def blank_entry(self, cursor: PyTree) -> Entry:

@@ -266,10 +266,13 @@ class AdaptiveSteps(Segment):
         # The margin keeps the rounding of `rest` from calling for one more step.
         is_last = abs(rest) <= h * (1 + 1e-4)
         place = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last
-        tick, start = still.tick(place), lax.stop_gradient(phase)
-        end, probe, estimate, probe_peaks = still._probed(tick, start, cursor, moving)
-        trial = Trial(end, None, estimate, still.stepper.status(start, end, tick.h))
-        _, accepted, status, memory = self.rule.control(old, tick, start, trial, old.elapsed + rest)
+        # A second derivative needs the phase's tangent, but none of what chooses the steps.
+        end, *evidence = self._probed(self.tick(place), phase, cursor, moving)
+        probe, estimate, probe_peaks = lax.stop_gradient(evidence)
+        tick, (start, tried) = still.tick(place), lax.stop_gradient((phase, end))
+        trial = Trial(tried, None, estimate, still.stepper.status(start, tried, tick.h))
+        goal = old.elapsed + rest
+        _, accepted, status, memory = self.rule.control(old, tick, start, trial, goal)
 
         is_active = self.is_unfinished(cursor)
         entry = Entry(is_active & accepted, place)
@@ -279,7 +282,7 @@ class AdaptiveSteps(Segment):
         memory, status = select(is_active, (memory, status), (old, cursor.status))
         return (
             _Cursor(memory, *probed[:2], status, probed[2]),
-            select(entry.is_step, still.stepper.jumped(tick, end), start),
+            select(entry.is_step, self.stepper.jumped(self.tick(place), end), phase),
             entry,
         )
 

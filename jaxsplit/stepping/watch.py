@@ -37,7 +37,7 @@ class _Largest(NamedTuple):
 
 @pytree
 class Watch(Estimator):
-    """Keeps each body's largest null-rule residual and largest change, and compares them at the end.
+    """Keeps each body's largest null-rule residual and largest change, to compare at the end.
 
     That leaves a step nothing to divide. The numbers are squares in float64, and norms otherwise.
     """

@@ -56,7 +56,7 @@ class Linearization(NamedTuple):
 
 
 def call_with_equivalent(kernel: Kernel, equivalent: Callable[..., PyTree], *parts: Any) -> PyTree:
-    """Call `kernel`. Its derivatives are those of `equivalent(shared, own)`, written for one lane."""
+    """Call `kernel`. Its derivatives are those of `equivalent(shared, own)`, for one lane."""
 
     def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
         def flat(*leaves: Any) -> PyTree:

@@ -143,10 +143,8 @@ def _reduce_sum(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
 
 def _reduce_truths(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
     """`all` and `any`, which XLA takes one entry at a time unless they are written out."""
-    axes, combine = (
-        eqn.params["axes"],
-        getattr(lax, eqn.primitive.name.replace("reduce", "bitwise")),
-    )
+    axes = eqn.params["axes"]
+    combine = lax.bitwise_and if eqn.primitive.name == "reduce_and" else lax.bitwise_or
     if not 0 < math.prod(value.shape[i] for i in axes) <= _SHORT:
         return as_written(eqn, [value])[0]
     for axis in axes:
