@@ -19,8 +19,10 @@ WORKLOADS = [
     "transits",
     "overhead",
     "memory",
+    "first_result",
+    "reading",
 ]
-ONE_CORE_ONLY = ["transits", "planets", "overhead", "memory"]
+ONE_CORE_ONLY = ["transits", "planets", "overhead", "memory", "first_result", "reading"]
 
 
 def measure(workload: str, cores: int, path: Path) -> None:

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import _thread
 import argparse
+import atexit
 import contextlib
+import gc
 import math
 import os
 import re
@@ -108,6 +110,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(_with_signs_attached(argv))
     except SystemExit as stop:
         return int(stop.code or 0)
+    if argv is None:
+        # Importing and tracing make many objects and little garbage, and at exit none need go.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
+        # Some releases of XLA log a false alarm for each program that comes from the cache.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         with warnings.catch_warnings(), _losing_no_interrupt():
             warnings.simplefilter("default", RuntimeWarning)

@@ -1,19 +1,30 @@
 """Carrying bodies that were given at different epochs to one."""
 
 import dataclasses
+import functools
+import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.files.inputs import Columns, Inputs, Source, date_of, gather, warn_of
-from jaxsplit.files.quantities import TIME
+from jaxsplit.files.quantities import SPEED, TIME
 from jaxsplit.files.readers.elements import turned
 from jaxsplit.files.readers.visitors import FRAMES, Visitors, rows_of
 from jaxsplit.files.tables import Table, converted, stacked
+from jaxsplit.files.text import some
+from jaxsplit.forces import post_newtonian
 from jaxsplit.orbits import units as si
-from jaxsplit.simulation.motion import Motion
-from jaxsplit.simulation.planning import plan
+from jaxsplit.running.batch import integrate_batch
+from jaxsplit.running.path import Path, path
 from jaxsplit.state import State
+from jaxsplit.systems.nbody import nbody
+from jaxsplit.systems.newtonian import newtonian
+
+_TOLERANCE = 1e-11  # the asteroids' pull, which is left out, makes far more
 
 
 def read_inputs(
@@ -55,10 +66,7 @@ def at_one_epoch(inputs: Inputs, report: Callable[[str], None]) -> Table:
         return table
     visitors = stacked([_turned(group, table) for group in inputs.visitors])
     epochs = np.concatenate([group.epochs for group in inputs.visitors])
-    # Each visitor is placed about this weighted sum of the planets.
-    weights = np.array([_weights(group, table) for group in inputs.visitors])
-    groups = np.repeat(np.arange(len(weights)), [len(group.epochs) for group in inputs.visitors])
-    epoch, count = float(epochs[0]), len(table.names)
+    epoch = float(epochs[0])
     others = np.count_nonzero(epochs != epoch)
     if others or epoch != date_of(table):
         carried = (
@@ -69,27 +77,65 @@ def at_one_epoch(inputs: Inputs, report: Callable[[str], None]) -> Table:
             f"{visitors.names[0]}"
         )
 
-    start = np.array([table.state.x, table.state.v])
-    planets = _carried(table, start, epoch - date_of(table))
-    states = np.array([visitors.state.x, visitors.state.v])
-    states[:, epochs == epoch] += (weights @ planets)[:, groups[epochs == epoch]]
-    for side in (-1, 1):
-        # One sweep from the farthest epoch on each side picks up the bodies as it passes theirs.
-        rows = np.flatnonzero(side * (epochs - epoch) > 0)
-        rows = rows[np.argsort(-side * epochs[rows], kind="stable")]
-        moving, now = start, date_of(table)
-        for joining in (
-            np.split(rows, np.flatnonzero(np.diff(epochs[rows])) + 1) if len(rows) else []
-        ):
-            moving, now = _carried(table, moving, epochs[joining[0]] - now), epochs[joining[0]]
-            centres = (weights @ moving[:, :count])[:, groups[joining]]
-            moving = np.concatenate([moving, states[:, joining] + centres], axis=1)
-        if len(rows):
-            states[:, rows] = _carried(table, moving, epoch - now)[:, count:]
-    parts = [
-        dataclasses.replace(t, state=State(*s)) for t, s in [(table, planets), (visitors, states)]
-    ]
+    assert table.units
+    times = (epochs - date_of(table)) * si.DAY / table.units.size(TIME)
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # failures are told by name
+        planets, start = _joined_at(table, visitors, inputs.visitors, times)
+    parts = [dataclasses.replace(t, state=s) for t, s in [(table, planets), (visitors, start)]]
     return dataclasses.replace(stacked(parts), epoch=epoch, notes=inputs.notes)
+
+
+def _joined_at(
+    table: Table, visitors: Table, groups: list[Visitors], times: np.ndarray
+) -> tuple[State, State]:
+    """The planets and the visitors at the first of the visitors' times.
+
+    It is done with relativity, as the aim is their true places, whatever the run itself models.
+    """
+    assert table.units
+    order = np.argsort(-table.masses, kind="stable")
+    gm, c = table.G * table.masses[order], si.LIGHT_SPEED / table.units.size(SPEED)
+    system = nbody(gm, extra=post_newtonian(gm[0], c))
+    planets, (dates, date_of_row) = table.state, np.unique(times, return_inverse=True)
+    at_dates = np.array([planets.x, planets.v])[:, None]
+    if dates.any():
+        start = State(planets.x[order], planets.v[order])
+        if dates[0]:
+            start = path(system, start, dates[0])(dates[0])
+        motion = path(system, start, dates[-1])
+        at_dates = np.array(jax.tree.leaves(motion(dates))[:2])[:, :, np.argsort(order)]
+
+    weights = np.array([_weights(group, table) for group in groups])
+    group_of_row = np.repeat(np.arange(len(groups)), [len(group.epochs) for group in groups])
+    centres = (weights @ at_dates)[:, date_of_row, group_of_row]
+    x, v = np.array([visitors.state.x, visitors.state.v]) + centres
+    if len(rows := np.flatnonzero(times != times[0])):
+        own = x[rows], v[rows]
+        from_sun = (np.array(own) - at_dates[:, date_of_row[rows], order[0]]).swapaxes(0, 1)
+        particle = newtonian(functools.partial(_pull, motion, gm, c), from_sun)
+        states = State(*own, times[rows])
+        carried = integrate_batch(particle, states, times[0], tol=_TOLERANCE, in_axes=(0, 0, None))
+        if failed := [visitors.names[row] for row in rows[~np.asarray(carried.ok)]]:
+            raise ValueError(
+                f"{some(failed)} cannot be followed to the first row's epoch, as it hits the Sun "
+                "or a planet on the way: leave it out, or run it apart"
+            )
+        x[rows], v[rows] = carried.x, carried.v
+    return State(*at_dates[:, date_of_row[0]]), State(x, v)
+
+
+def _pull(motion: Path, gm: np.ndarray, c: float, t: Any, x: Any, start: Any) -> jax.Array:
+    toward = motion(t).x - x
+    r = jnp.linalg.norm(toward, axis=-1, keepdims=True)
+    # Relativity is so small that the velocity on the first Kepler orbit serves for it. A force
+    # that took the true velocity would be over twenty times as slow to follow.
+    (x0, v0), r0 = start, jnp.linalg.norm(start[0])
+    pole = jnp.cross(x0, v0)
+    along = jnp.cross(pole, jnp.cross(v0, pole) / gm[0] - x0 / r0 - toward[0] / r[0])
+    speed2 = jnp.maximum((v0 * v0).sum() + 2 * gm[0] * (1 / r[0] - 1 / r0), 0)
+    v = along * jnp.sqrt(speed2 / jnp.maximum((along * along).sum(), 1e-200))
+    return (gm[:, None] * toward / r**3).sum(0) + post_newtonian(gm[0], c)(t, -toward[0], v)
 
 
 def _turned(visitors: Visitors, planets: Table) -> Table:
@@ -104,19 +150,3 @@ def _weights(visitors: Visitors, planets: Table) -> np.ndarray:
     if rows:
         weights[rows] = planets.masses[rows] / planets.masses[rows].sum()
     return weights
-
-
-def _carried(planets: Table, states: np.ndarray, days: float) -> np.ndarray:
-    """Positions and velocities some days on, of the planets and of test particles after them."""
-    if not days:
-        return states
-    assert planets.units
-    span, count = days * si.DAY / planets.units.size(TIME), states.shape[1]
-    masses = np.pad(planets.masses, (0, count - len(planets.masses)))
-    table = Table(("",) * count, masses, planets.G, State(*states), planets.units)
-    # With relativity, as the aim is the planets' true places, whatever the run itself models.
-    settings = plan(table, until=span, every=abs(span), relativity=True)
-    for piece in Motion(table, settings).pieces():
-        if piece.status:
-            raise ValueError("the bodies collide on their way to the first one's epoch")
-    return np.array([piece.x[-1], piece.v[-1]])

@@ -18,7 +18,7 @@ from jaxsplit.files.tables import Table
 from jaxsplit.forces import post_newtonian
 from jaxsplit.orbits.units import LIGHT_SPEED
 from jaxsplit.running.integrate import integrate
-from jaxsplit.simulation.scales import orbits_about
+from jaxsplit.simulation.scales import FEW, orbits_about
 from jaxsplit.state import Fates, Solution, State, Status
 from jaxsplit.stepping.resume import Cursor
 from jaxsplit.systems.nbody import nbody
@@ -72,7 +72,7 @@ class Motion:
             nbody, G=bodies.G, softening=settings.softening, tree_tol=settings.tree_tol
         )
         with jax.enable_x64(True):
-            self._gravity, self._system = self._nbody(self._masses), self._built()
+            self._system = self._built()
         # Tracing finds a method that does not suit the system, before anything is written.
         self._step_with(dt=settings.dt, tol=settings.tol, method=settings.method)
 
@@ -171,18 +171,24 @@ class Motion:
         return State(state.x[self._order], state.v[self._order], np.float64(state.t), aux)
 
     def _energy(self, rows: State, masses: np.ndarray) -> np.ndarray:
-        x, v, weights = rows.x, rows.v, masses[..., None] / self._masses.sum()
-        if not self._settings.max_distance:  # an escape would move the centre of mass
-            v = v - np.nansum(weights * v, axis=1, keepdims=True)
-        with jax.enable_x64(True):
-            total = np.asarray(energy(self._gravity, rows.replace(v=v)))
+        settings, G, massive = self._settings, self._bodies.G, np.flatnonzero(self._masses)
+        if not settings.max_distance:  # an escape would move the centre of mass
+            momentum = np.nansum(masses[..., None] * rows.v, axis=1, keepdims=True)
+            rows = rows.replace(v=rows.v - momentum / self._masses.sum())
+        m, x, v = masses[:, massive], rows.x[:, massive], rows.v[:, massive]
+        if len(massive) > FEW:
+            with jax.enable_x64(True):
+                total = np.asarray(energy(self._nbody(self._masses), rows))
+        else:  # for a few, compiling would take far longer than the sum
+            i, j = np.triu_indices(len(massive), 1)
+            apart = np.hypot(np.linalg.norm(x[:, i] - x[:, j], axis=-1), settings.softening)
+            total = np.nansum(np.c_[m * (v * v).sum(-1) / 2, -G * m[:, i] * m[:, j] / apart], 1)
         if rows.aux is not None:
-            total = total + np.isnan(x[..., 0]) @ rows.aux.energy
-        if not self._settings.relativity:
+            total = total + np.isnan(rows.x[..., 0]) @ rows.aux.energy
+        if not settings.relativity:
             return total
         # What the post-Newtonian force conserves, for light bodies in harmonic coordinates.
-        others = np.flatnonzero(self._masses)[1:]
-        speed2 = ((v[:, others] - v[:, :1]) ** 2).sum(-1)
-        well = self._bodies.G * self._masses[0] / np.linalg.norm(x[:, others] - x[:, :1], axis=-1)
+        speed2 = ((v[:, 1:] - v[:, :1]) ** 2).sum(-1)
+        well = G * self._masses[0] / np.linalg.norm(x[:, 1:] - x[:, :1], axis=-1)
         terms = 3 / 8 * speed2**2 + 3 / 2 * well * speed2 + well**2 / 2
-        return total + np.nansum(masses[:, others] * terms, axis=-1) / self._light_speed**2
+        return total + np.nansum(m[:, 1:] * terms, 1) / self._light_speed**2

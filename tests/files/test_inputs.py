@@ -24,6 +24,19 @@ def test_ceres_about_the_barycentre_is_where_its_elements_about_the_sun_put_it(d
     assert np.linalg.norm(bodies.state.x[-1] - bodies.state.x[-2]) * AU_KM < 200
 
 
+@pytest.mark.slow
+def test_a_body_of_another_epoch_is_carried_with_relativity():
+    start = np.array([[0.19, 0, 0]]), np.array([[0, 0.053, 0.005]])  # much like Icarus
+    first, later = (
+        js.io.Ephemeris(str(day), "Sun (10)", "ICRF", np.array([2451544.5 + day]), *start)
+        for day in (0, 2000)
+    )
+    carried = js.io.read_inputs(["solar-system", later, first]).state.x[-1]
+    full = js.io.run(["solar-system", first], 2000, every=1000, relativity=True).last.x[-1]
+    assert np.linalg.norm(carried - full) * AU_KM < 5  # relativity makes some thousand km
+
+
+@pytest.mark.slow
 def test_bodies_of_two_epochs_are_brought_to_the_first():
     start = np.array([[2.5, 0, 0]]), np.array([[0, 0.011, 0]])
     early = js.io.Ephemeris("early", "Sun (10)", "ICRF", np.array([2451544.5]), *start)
