@@ -11,7 +11,7 @@ from jaxsplit.gravity.tree.solver import Solver, Sources, multipole_kernel
 from jaxsplit.tracing.kernel import Operands, slots_of
 from jaxsplit.trees import pytree, static
 
-FEWEST_SOURCES = 1000
+FEWEST_SOURCES = 4000
 """With fewer massive bodies than this, the direct sum is both exact and faster, and is used."""
 
 _TIGHTEST, _LOOSEST = 1e-8, 0.1
