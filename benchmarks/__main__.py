@@ -17,12 +17,14 @@ WORKLOADS = [
     "ensemble",
     "gradient",
     "transits",
+    "tree",
+    "tree_runs",
     "overhead",
     "memory",
     "first_result",
     "reading",
 ]
-ONE_CORE_ONLY = ["transits", "planets", "overhead", "memory", "first_result", "reading"]
+ONE_CORE_ONLY = ["tree", "transits", "planets", "overhead", "memory", "first_result", "reading"]
 
 
 def measure(workload: str, cores: int, path: Path) -> None:
