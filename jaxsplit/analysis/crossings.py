@@ -24,6 +24,7 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
+from jaxsplit.trees import select
 
 # While it searches, the status is DONE; any other takes no more steps. This one becomes DONE.
 _PAST_THE_END = np.int32(-2)
@@ -52,7 +53,8 @@ def crossings(
         state: The start.
         t_end: The end of the search, on either side of `state.t`.
         condition: A smooth function from a `State` to one number, or to a vector whose entries
-            are all watched. If it gives NaN, the search ends as `NON_FINITE`.
+            are all watched. If it gives NaN, the search ends as `NON_FINITE`, unless
+            that comes from a body that has merged or escaped.
         max_count: The number of rows. If there are more zeros, the rows hold the first ones and
             the status is `TOO_MANY_CROSSINGS`.
         direction: +1 for zeros where the condition rises with time, -1 where it falls, 0 for both.
@@ -108,6 +110,22 @@ class _Condition(NamedTuple):
     def __call__(self, t: Any, phase: Phase) -> jax.Array:
         return self.of_state(State(*self.start.system.leave(phase), self.time(t, phase)))
 
+    def is_retired(self, t: Any, phase: Phase) -> Any:
+        """For each entry, whether it is NaN because a body is gone. It is then not watched."""
+        if not self.start.system.has_fates:
+            return np.False_
+        return jnp.isnan(self(t, phase)) & jnp.isnan(self.start.system.leave(phase)[0]).any()
+
+    def entry(self, entry: Any, t: Any, phase: Phase) -> jax.Array:
+        """One entry, whose derivative takes no NaN from those that are retired."""
+        system: Any = self.start.system
+        if not system.has_fates:
+            return self(t, phase)[entry]
+        state = State(*system.leave(phase), t)
+        finite = system.remaining(state)[1]
+        is_same = self.of_state(finite)[entry] == self.of_state(state)[entry]
+        return self.of_state(select(is_same, finite, state))[entry]
+
     def curvature(self, t0: Any, before: Phase, t1: Any, after: Phase) -> Any:
         """Above 1 if an entry bends so much in a step that two zeros could hide in it."""
         (x0, v0), (x1, v1) = map(self.start.system.leave, (before, after))
@@ -158,7 +176,7 @@ def _next_zero(
     def stop(steps: Any, earlier: tuple[Any, Phase], later: tuple[Any, Phase]) -> Any:
         before, after = condition(*earlier), condition(*later)
         crosses = is_armed(steps, before) & (jnp.sign(before) * after <= 0)
-        return (crosses | (looks & jnp.isnan(after))).any()
+        return (crosses | (looks & jnp.isnan(after) & ~condition.is_retired(*earlier))).any()
 
     stop_flow = Flow.of(stop, first.index, (t0, first.phase), (t0, first.phase))
     position, there, proposal = reach(
@@ -169,12 +187,13 @@ def _next_zero(
     position = position._replace(node=position.node._replace(phase=phase))
     step = rule.side_segment(stepper, position.node, target, proposal.tick.h)
     before = lax.stop_gradient(condition(step.t0, phase))
-    armed = is_armed(position.steps, before)
+    armed, retired = is_armed(position.steps, before), condition.is_retired(step.t0, phase)
 
     def remaining(t: Any, phase: Phase) -> Any:
         """For each entry, 1 at the start of the step and 0 at its zero."""
         value = condition(t, phase)
-        return jnp.where(armed | jnp.isnan(value), value / jnp.where(armed, before, 1), 1)
+        is_broken = jnp.isnan(value) & ~retired
+        return jnp.where(armed | is_broken, value / jnp.where(armed, before, 1), 1)
 
     # A zero at the very end of the step counts, though a side step may round to just short of it.
     nearest = Flow.of(lambda t, phase: remaining(t, phase).min(), t0, phase)
@@ -182,7 +201,7 @@ def _next_zero(
     root = find_root(step, nearest, phase, jnp.where(status == STOPPED, _DONE, status))
     t = step.shortened(root.fraction).end_time()
     entry = jnp.argmin(remaining(t, root.phase)).astype("int32")
-    own = Flow.of(lambda t, phase: condition(t, phase)[entry], t0, phase)
+    own = Flow.of(lambda t, phase: condition.entry(entry, t, phase), t0, phase)
     root = at_root(for_side_step(adjoint, step), step, own, phase, root)
     t = condition.time(step.shortened(root.fraction).end_time(), root.phase)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxsplit.astropy_units import require_one_system
 from jaxsplit.state import Fates, Solution, State
-from jaxsplit.systems.bodies.collisions import Collisional
+from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import System, in_working_precision
 from jaxsplit.tracing.compiling import compiled
@@ -89,7 +89,7 @@ def _for_each_row(quantity: Callable[..., Any], system: System, s: State | Solut
         raise TypeError(f"s must be a State or a Solution, not {type(s).__name__}")
     rows = s.state() if isinstance(s, Solution) else s
     if isinstance(system, NBody) and Fates.of(rows) is not None:
-        system = Collisional(system, None, None, True)
+        system = as_collisional(system)
     require_one_system({"the state": (rows.x, rows.v, rows.t), "the system": system})
     return _mapped(quantity, system, (rows.x, rows.v, rows.t), Fates.of(rows))
 

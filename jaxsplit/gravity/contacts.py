@@ -28,14 +28,14 @@ class Passage(NamedTuple):
     end_rate: Any
 
 
-def _dot(a: Any, b: Any) -> Any:
+def dot(a: Any, b: Any) -> Any:
     """Over the first axis. Written out, the sum joins the loop over bodies."""
     return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
 
 
 def length(vector: Any) -> Any:
     """The length of vectors that lie along the first axis."""
-    return safe_sqrt(_dot(vector, vector))
+    return safe_sqrt(dot(vector, vector))
 
 
 def band(reach: Any, position: Any) -> Any:
@@ -48,7 +48,7 @@ def _stray(path: Passage) -> Any:
     """Four times the most by which Hermite's cubic can leave the chord."""
     chord = path.end - path.start
     first, last = path.start_rate - chord, path.end_rate - chord
-    return jnp.sqrt(jnp.maximum(_dot(first, first), _dot(last, last)))
+    return jnp.sqrt(jnp.maximum(dot(first, first), dot(last, last)))
 
 
 def _fraction(gaps: tuple[Any, Any], rates: tuple[Any, Any], is_clear: Any, width: Any) -> Any:
@@ -70,13 +70,13 @@ def fraction_to_contact(path: Passage, reach: Any, width: Any, fall: Any) -> Any
     through another, however long the step.
     """
     chord, first, last = path.end - path.start, length(path.start), length(path.end)
-    opening, closing, square = _dot(path.start, chord), -_dot(path.end, chord), _dot(chord, chord)
+    opening, closing, square = dot(path.start, chord), -dot(path.end, chord), dot(chord, chord)
     nearest = path.start + jnp.clip(-opening / jnp.where(square > 0, square, 1), 0, 1) * chord
     least = length(nearest)
     stray = jnp.maximum(_stray(path), fall / (2 * jnp.maximum(least, reach) ** 2))
     is_one_way = (closing > 4 * stray * last) | (opening > 4 * stray * first)
     is_clear = is_one_way | (least - stray > reach - width / 2)
-    rates = _dot(path.start, path.start_rate) / first, _dot(path.end, path.end_rate) / last
+    rates = dot(path.start, path.start_rate) / first, dot(path.end, path.end_rate) / last
     return _fraction((first - reach, last - reach), rates, is_clear, width)
 
 
@@ -85,7 +85,7 @@ def fraction_to_escape(path: Passage, limit: Any) -> Any:
     first, last, stray = length(path.start), length(path.end), _stray(path)
     width = band(limit, path.end)
     is_clear = (abs(last - first) > 4 * stray) | (jnp.maximum(first, last) + stray < limit + width)
-    rates = -_dot(path.start, path.start_rate) / first, -_dot(path.end, path.end_rate) / last
+    rates = -dot(path.start, path.start_rate) / first, -dot(path.end, path.end_rate) / last
     return _fraction((limit - first, limit - last), rates, is_clear, width)
 
 
@@ -95,10 +95,10 @@ def time_to_reach(distance: Any, x: Any, v: Any, a: Any) -> Any:
     Its value is next to nothing, but its first two derivatives are those of the event's time.
     """
     delay = jnp.zeros_like(x[0])
-    is_near = abs(length(x) - distance) * length(x) * length(v) < 0.1 * distance * abs(_dot(x, v))
+    is_near = abs(length(x) - distance) * length(x) * length(v) < 0.1 * distance * abs(dot(x, v))
     for _ in range(2):
         there = x + delay * (v + delay / 2 * a)
-        rate = jnp.where(is_near, _dot(there, v + delay * a), 1)
+        rate = jnp.where(is_near, dot(there, v + delay * a), 1)
         delay -= jnp.where(is_near, (length(there) - distance) * length(there) / rate, 0)
     return delay
 

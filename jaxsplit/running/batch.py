@@ -11,6 +11,7 @@ from jaxsplit.arrays import is_concrete
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.faults import raise_for_batch, raise_for_run
+from jaxsplit.running.particles import are_apart, run_apart
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import warn_of_trouble
 from jaxsplit.running.run import Job, Options, run
@@ -114,7 +115,7 @@ def _run_batch(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyT
         own, common = iter(batched), iter(shared)
         job = structure.unflatten(next(common if axis is None else own) for axis in axes)
         check_single(job)
-        return run(choices, job)
+        return (run_apart if are_apart(choices, job) else run)(choices, job)
 
     many = jax.vmap(one, (0, None))
     order = _order_of_work(job, axes, choices.orbits, choices.shards)
@@ -143,9 +144,7 @@ def _order_of_work(job: Job, axes: Axes, count: int, shards: int) -> Any:
         order = jax.lax.sort_key_val(jax.lax.stop_gradient(length), order)[1]
     elif count % shards == 0 and (shards == 1 or (is_fixed and not own_times)):
         return None
-    # Taken by the devices in turn, a batch that is sorted by cost still loads them evenly.
-    interleaved = np.arange(-(-count // shards) * shards).reshape(-1, shards).T.ravel()
-    return order[np.minimum(interleaved, count - 1)]
+    return order[devices.interleaved(count, shards)]
 
 
 _run = compiled(_run_batch, static_argnums=(0, 1, 2))

@@ -67,6 +67,13 @@ def mesh_for(inputs: PyTree) -> jax.sharding.Mesh | None:
     return jax.sharding.Mesh(np.array(devices), (AXIS,))
 
 
+def interleaved(count: int, shards: int) -> np.ndarray:
+    """An order in which devices take the orbits in turn, so that a batch that is sorted by cost
+    still loads them evenly. The last orbit is repeated to give each device as many."""
+    order = np.arange(-(-count // shards) * shards, dtype="int32").reshape(-1, shards).T.ravel()
+    return np.minimum(order, count - 1)
+
+
 def freed(inputs: PyTree) -> PyTree:
     """Arrays split over explicit mesh axes, as by `jax.make_mesh`, with the layout left to us."""
 

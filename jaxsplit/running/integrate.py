@@ -9,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsplit.methods.method import Method
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
+from jaxsplit.running.particles import are_apart, run_apart
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
@@ -84,7 +85,7 @@ def integrate(
     )
     check_single(job := devices.freed(job))
     spread = job.system.spread_over(devices.AXIS)
-    mesh = None if spread is None else devices.mesh_for(job)
+    mesh = None if spread is None and not are_apart(options, job) else devices.mesh_for(job)
     with bar_number(progress) as bar:
         solution, last_good = _run(options, mesh, job._replace(bar=bar))
         report(options, job, solution, last_good)
@@ -92,6 +93,8 @@ def integrate(
 
 
 def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
+    if are_apart(options, job):
+        return run_apart(options, job, mesh)
     if mesh is None:
         return run(options, job)
 

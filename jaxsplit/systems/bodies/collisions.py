@@ -77,9 +77,10 @@ class Collisional(Wrapper):
 
     def _now(self, phase: Phase) -> Any:
         """The base system with the present masses."""
-        return self._with(self.masses * phase.w["growth"])
+        return self.with_masses(self.masses * phase.w["growth"])
 
-    def _with(self, masses: Any) -> Any:
+    def with_masses(self, masses: Any) -> Any:
+        """The base system with other masses."""
         return dataclasses.replace(self.base, masses=masses)
 
     def _spheres(self, phase: Phase) -> Spheres:
@@ -90,14 +91,14 @@ class Collisional(Wrapper):
 
     def _phase(self, t: Any, bodies: Spheres, record: dict[str, Any]) -> Phase:
         """The inverse of `_spheres`."""
-        phase = self._with(bodies.masses).enter(State(bodies.x.T, bodies.v.T, t))
+        phase = self.with_masses(bodies.masses).enter(State(bodies.x.T, bodies.v.T, t))
         has_mass = self.masses > 0
         growth = jnp.where(has_mass, bodies.masses / jnp.where(has_mass, self.masses, 1), 1)
         swelling = bodies.radii - (0 if self.radii is None else self.radii)
         own = {"growth": jnp.where(bodies.is_there, growth, 0), "swelling": swelling}
         return phase.replace(w={**record, **own, "base": phase.w})
 
-    def _recalled(self, state: State) -> tuple[Spheres, dict[str, Any]]:
+    def recalled(self, state: State) -> tuple[Spheres, dict[str, Any]]:
         """The bodies of a state, and the record of the fates of those that it shows as gone."""
         zero, is_gone = jnp.zeros_like(self.masses), jnp.isnan(state.x).all(-1)
         record = {"t": zero, "partner": zero + _NOBODY, "energy": zero}
@@ -114,11 +115,11 @@ class Collisional(Wrapper):
 
     def remaining(self, state: State) -> tuple[System, State]:
         """The base system and a finite state, in which those that are gone count for nothing."""
-        bodies = self._recalled(state)[0]
-        return self._with(bodies.masses), State(bodies.x.T, bodies.v.T, state.t)
+        bodies = self.recalled(state)[0]
+        return self.with_masses(bodies.masses), State(bodies.x.T, bodies.v.T, state.t)
 
     def enter(self, state: State) -> Phase:
-        bodies, record = self._recalled(state)
+        bodies, record = self.recalled(state)
         return self._phase(state.t, *self._settled(state.t, bodies, record, None))
 
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
@@ -218,12 +219,14 @@ class Collisional(Wrapper):
         is_due, has_mass = gaps <= 1, bodies.masses > 0
         first = jnp.argmin(jnp.where(has_mass, gaps, jnp.inf))
         is_first = (bodies.label == first) & has_mass & is_due
-        delays = shift = jnp.zeros_like(t)
-        if found is not None:
+        pull = 0 * bodies.x if found is None else self._accelerations(t, bodies)
+        delays, shift = self._delays(bodies, pull, other), jnp.zeros_like(t)
+        if found is None:
+            delays = jnp.where(abs(gaps) <= 1, delays, 0)
+        else:
             is_due &= is_first | ~has_mass
-            delays = jnp.where(is_due, self._delays(t, bodies, other), 0)
             shift = jnp.where(is_first, delays, 0).sum()
-            delays, bodies = jnp.where(is_due, delays, shift), self._moved(t, bodies, shift)
+            delays, bodies = jnp.where(is_due, delays, shift), self._moved(t, bodies, shift, pull)
 
         touches, escapes = is_due & (other >= 0), is_due & (other == _SPACE)
         if not self.merges:
@@ -240,29 +243,30 @@ class Collisional(Wrapper):
         partner = jnp.where(escapes, _SPACE, partner).astype(t.dtype)
         energy = jnp.where(counted, jnp.nan_to_num(lost / count), 0)
         new = {"t": t + delays, "partner": partner, "energy": energy}
-        after = after if found is None else self._moved(t + shift, after, -shift)
+        if found is not None:
+            after = self._moved(t + shift, after, -shift, self._accelerations(t + shift, after))
         return after, select(partner != _NOBODY, new, record)
 
     def _accelerations(self, t: Any, bodies: Spheres) -> Any:
-        pull = self._with(bodies.masses).acceleration(t, bodies.x.T, bodies.v.T)
+        pull = self.with_masses(bodies.masses).acceleration(t, bodies.x.T, bodies.v.T)
         return jnp.where(bodies.is_there, pull.T, 0)
 
-    def _delays(self, t: Any, bodies: Spheres, other: Any) -> Any:
+    def _delays(self, bodies: Spheres, pull: Any, other: Any) -> Any:
         """For each body, the time until it meets the `other`."""
-        motion, is_body = (bodies.x, bodies.v, self._accelerations(t, bodies)), other >= 0
+        motion, is_body = (bodies.x, bodies.v, pull), other >= 0
         relative = (u - jnp.where(is_body, u[:, other], 0) for u in motion)
         limit = 0 if self.max_distance is None else self.max_distance
         reach = jnp.where(is_body, bodies.radii + bodies.radii[other], limit)
         return contacts.time_to_reach(reach, *relative)
 
-    def _moved(self, t: Any, bodies: Spheres, h: Any) -> Spheres:
+    def _moved(self, t: Any, bodies: Spheres, h: Any, pull: Any) -> Spheres:
         """By the midpoint rule, which has the first two derivatives of the true flow at h = 0."""
-        v = bodies.v + h / 2 * self._accelerations(t, bodies)
+        v = bodies.v + h / 2 * pull
         pull = self._accelerations(t + h / 2, bodies._replace(x=bodies.x + h / 2 * bodies.v, v=v))
         return bodies._replace(x=bodies.x + h * v, v=bodies.v + h * pull)
 
     def _energy(self, t: Any, bodies: Spheres) -> Any:
-        system, t, bodies = lax.stop_gradient((self._with(bodies.masses), t, bodies))
+        system, t, bodies = lax.stop_gradient((self.with_masses(bodies.masses), t, bodies))
         return jnp.sum(bodies.masses * bodies.v**2) / 2 + system.potential_energy(t, bodies.x.T)
 
 
@@ -287,3 +291,8 @@ def with_fates(base: Any, radii: Any, collisions: str, max_distance: Any) -> Sys
     system = Collisional(base, **sizes, merges=collisions == "merge")
     raise_known(system.faults())
     return system
+
+
+def as_collisional(system: Any) -> Collisional:
+    """An N-body system in the form that can read the fates in a state."""
+    return system if system.has_fates else Collisional(system, None, None, True)

@@ -1,0 +1,51 @@
+"""The solar system and 512 near-Earth asteroids for 50 years, with at most 2 off by over 150 km."""
+
+from typing import Any
+
+import numpy as np
+import rebound
+from scipy.spatial.transform import Rotation
+
+import jaxsplit as js
+
+COUNT, SPAN = 512, 50 * 365.25
+KM = 1 / 149597870.7
+TO_EQUATOR = Rotation.from_euler("x", 23.4392911, degrees=True).as_matrix()
+_, PLANETS, G, SKY = js.orbits.solar_system()
+
+
+def asteroids(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """x and v of the planets and then of `count` asteroids."""
+    random = np.random.default_rng(0)
+    q = random.uniform(0.3, 1.3, count)
+    a = np.maximum(random.uniform(0.8, 2.8, count), 1.03 * q)
+    inc, angles = random.rayleigh(np.radians(10), count), random.uniform(0, 2 * np.pi, (3, count))
+    orbits = js.orbits.from_elements(G * PLANETS[0], a, 1 - q / a, inc, *angles)
+    x, v = (np.asarray(u) @ TO_EQUATOR.T for u in orbits)
+    return np.r_[SKY.x, SKY.x[0] + x], np.r_[SKY.v, SKY.v[0] + v]
+
+
+def with_jaxsplit(x: np.ndarray, v: np.ndarray, tol: float | None, make: Any = js.planetary) -> Any:
+    masses = np.pad(PLANETS, (0, len(x) - len(PLANETS)))
+    return js.integrate(make(masses, G=G), js.State(x, v), SPAN, tol=tol).x[len(PLANETS) :]
+
+
+def with_rebound(x: np.ndarray, v: np.ndarray, name: str, group: int, setting: float) -> np.ndarray:
+    """The planets and each `group` of asteroids. `setting` is IAS15's epsilon, or else the step."""
+    ends, massive = [], len(PLANETS)
+    for first in range(massive, len(x), group):
+        rows = np.r_[:massive, first : min(first + group, len(x))]
+        simulation = rebound.Simulation()
+        simulation.G = G
+        for m in np.pad(PLANETS, (0, len(rows) - massive)):
+            simulation.add(m=m)
+        simulation.set_serialized_particle_data(xyz=x[rows], vxvyvz=v[rows])
+        simulation.N_active, simulation.integrator = massive, name
+        if name == "ias15":
+            simulation.integrator.epsilon = setting
+        else:
+            simulation.dt = setting
+        simulation.integrate(SPAN)
+        simulation.serialize_particle_data(xyz=(end := np.empty((len(rows), 3))))
+        ends.append(end[massive:])
+    return np.concatenate(ends)

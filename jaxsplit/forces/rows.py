@@ -1,0 +1,39 @@
+"""The ready-made forces that can be given a few of their N bodies in place of all."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxsplit.forces.formulas import Force, _linear_drag, _quadratic_drag
+from jaxsplit.forces.planets import _migration, _outgassing
+from jaxsplit.forces.relativistic import _post_newtonian, _relativity
+from jaxsplit.models import Option
+
+_BY_ROW = _linear_drag, _quadratic_drag, _migration, _outgassing, _post_newtonian, _relativity
+
+
+def acts_row_by_row(force: Any) -> bool:
+    """Whether `force` is known to read neither the time, nor one test particle for another body."""
+    return isinstance(force, Force) and all(
+        isinstance(term, Force)
+        and term._formula in _BY_ROW
+        and not any(map(callable, term._parameters.values()))
+        for term in force._terms()
+    )
+
+
+def for_rows(force: Force, rows: Any, count: int, massive: int) -> Force:
+    """Such a force on `count` bodies, for these alone, of which the first are `massive`."""
+
+    def part(name: str, value: Any) -> Any:
+        if name == "n_massive":
+            return Option(massive)
+        if getattr(value, "shape", ()) not in ((count,), (count - 1,)):
+            return value
+        return jnp.pad(value, (count - len(value), 0), "edge")[rows]
+
+    terms = [
+        Force(term._formula, **{name: part(name, a) for name, a in term._parameters.items()})
+        for term in force._terms()
+    ]
+    return sum(terms[1:], terms[0])

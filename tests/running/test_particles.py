@@ -1,0 +1,177 @@
+"""With a tolerance, each test particle takes its own steps in the field of the massive bodies."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import assert_close
+from scipy.integrate import solve_ivp
+
+import jaxsplit as js
+
+# A star, a particle that skims the planet, the planet, one that skims the star, and a quiet one.
+MASSES = np.array([1.0, 0, 1e-3, 0, 0])
+X = np.array([[0, 0, 0], [1.1, 0.03, 0], [1, 0, 0], [0, -2, 0.1], [3, 0, 0]])
+V = np.array([[0, 0, 0], [-0.3, 0.96, 0.001], [0, 1, 0], [0.05, 0, 0], [0, 3**-0.5, 0]])
+START, TIMES = js.State(X, V), np.array([0.0, 0.2, 4.0, 40.0])
+RADII = np.array([0.01, 0, 0.02, 0, 0])
+
+
+def by_scipy(rows, ts, masses=MASSES, x=X, extra=None, event=None):
+    """The positions of these bodies at each time, or the time of the event."""
+    m = masses[rows]
+
+    def rates(t, y):
+        x, v = y.reshape(2, -1, 3)
+        apart = x[None] - x[:, None]
+        cubes = (np.sum(apart**2, -1) + np.eye(len(m))) ** 1.5
+        pull = np.einsum("j,ijk->ik", m, apart / cubes[..., None])
+        return np.r_[v, pull if extra is None else pull + extra(x, v)].ravel()
+
+    events = event and (lambda t, y: event(y.reshape(2, -1, 3)[0]))
+    tight = {"method": "DOP853", "rtol": 3e-14, "atol": 1e-16, "events": events}
+    found = solve_ivp(rates, (0, ts[-1]), np.r_[x[rows], V[rows]].ravel(), t_eval=ts, **tight)
+    return found.t_events[0][0] if event else found.y.T.reshape(len(ts), 2, -1, 3)
+
+
+@pytest.fixture(scope="module")
+def run():
+    return js.integrate(js.nbody(MASSES), START, TIMES)
+
+
+def test_close_passes_by_a_planet_and_by_the_star_are_right(run):
+    assert run.ok.all()
+    for particle in (1, 3, 4):
+        rows = [0, 2, particle]
+        wanted = by_scipy(rows, TIMES)
+        np.testing.assert_allclose(run.x[:, rows], wanted[:, 0], atol=2e-8)
+        np.testing.assert_allclose(run.v[:, rows], wanted[:, 1], atol=2e-8)
+    assert (run.step_error < 1e-10).all()
+
+
+def test_a_close_pass_changes_no_other_body_by_one_bit(run):
+    calm = js.integrate(js.nbody(MASSES), js.State(X[[0, 4, 2, 4, 4]], V[[0, 4, 2, 4, 4]]), TIMES)
+    np.testing.assert_array_equal(calm.x[:, [0, 2, 4]], run.x[:, [0, 2, 4]])
+    assert calm.steps < run.steps
+
+
+def test_what_is_saved_on_the_way_changes_nothing_and_times_may_lie_on_both_sides(run):
+    other = js.integrate(js.nbody(MASSES), START, [40.0, -2.0, 17.3, 0.2])
+    np.testing.assert_array_equal(other.x[np.array([3, 0])], run.x[1::2])
+    np.testing.assert_allclose(other.x[1], by_scipy(np.arange(5), [-2.0])[0, 0], atol=1e-10)
+
+
+def test_a_run_goes_on_from_final_and_loses_nothing_to_a_distant_epoch(run):
+    epoch = 2451545.0
+    first = js.integrate(js.nbody(MASSES), START.replace(t=epoch), epoch + np.arange(1.0, 5.0))
+    assert first.final.t == epoch + 4
+    np.testing.assert_allclose(first.x[-1], run.x[2], atol=1e-11)
+    rest = js.integrate(js.nbody(MASSES), first.final, epoch + np.arange(37.0, 41.0))
+    np.testing.assert_allclose(rest.x[-1], run.x[-1], atol=2e-8)
+
+
+def test_a_particle_that_falls_onto_a_point_is_lost_alone_and_aloud(run):
+    x, v = X.copy(), V.copy()
+    x[2], v[2], x[3], v[3] = [1e9, 0, 0], 0, [0, -1, 0], 0
+    with pytest.warns(RuntimeWarning, match="after t = 1.11072"):
+        fall = js.integrate(js.nbody(MASSES), js.State(x, v), TIMES)
+    assert fall.ok.tolist() == [True, True, False, False]
+    assert np.isnan(fall.x[-1]).any(-1).tolist() == [False, False, False, True, False]
+
+
+def test_a_bad_start_is_refused():
+    with pytest.raises(ValueError, match="holds NaN"):
+        js.integrate(js.nbody(MASSES), js.State(X, np.where(V == 0.05, np.nan, V)), TIMES)
+
+
+def impacts():
+    planet = by_scipy([0, 2, 1], [1.0], event=lambda x: np.linalg.norm(x[2] - x[1]) - 0.02)
+    star = by_scipy([0, 2, 3], [4.0], event=lambda x: np.linalg.norm(x[2] - x[0]) - 0.01)
+    return [np.nan, planet, np.nan, star, np.nan]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"progress": True}, {"dt": 0.02, "check": False}])
+def test_particles_that_hit_are_removed_alone(run, options):
+    system = js.planetary(MASSES, radii=RADII)
+    hits = js.integrate(system, START, TIMES, save=lambda state: state.x[3:], **options)
+    assert hits.ok.all()
+    assert hits.fates.partner.tolist() == [-1, 2, -1, 0, -1]
+    np.testing.assert_allclose(hits.fates.t, impacts(), atol=1e-4 if "dt" in options else 1e-11)
+    assert np.isnan(hits.saved[:, 0, 0]).tolist() == [False, False, True, True]
+    np.testing.assert_allclose(hits.saved[:, 1], run.x[:, 4], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_massive_bodies_that_touch_stop_the_particles_too():
+    masses = MASSES + [0, 1e-4, 0, 0, 0]
+    t = by_scipy([0, 2, 1], [1.0], masses, event=lambda x: np.linalg.norm(x[2] - x[1]) - 0.02)
+    stopped = js.integrate(js.nbody(masses, radii=RADII), START, TIMES)
+    assert stopped.status == js.Status.COLLISION
+    assert stopped.ok.tolist() == [True, True, False, False]
+    assert stopped.fates.partner.tolist() == [-1, 2, 1, -1, -1]
+    np.testing.assert_allclose(stopped.fates.t[1:3], t, atol=1e-11)
+    assert_close(stopped.final.t, t, 1e-7)
+
+
+@pytest.mark.slow
+def test_extra_forces_act_on_each_particle_with_its_own_strength():
+    rates, A1 = np.array([0, 0.01, 0.002, 0.03, 0.05]), np.array([0, 0, 0, 1e-3])
+    force = js.forces.linear_drag(rates) + js.forces.outgassing(A1, m=2, k=0)
+    force += js.forces.relativity(MASSES, 300.0)
+    pushed = js.integrate(js.nbody(MASSES, extra=force), START, 2.0)
+    wanted = by_scipy(np.arange(5), [2.0], extra=jax.jit(lambda x, v: force(0.0, x, v)))
+    np.testing.assert_allclose(pushed.x, wanted[0, 0], atol=1e-10)
+    assert pushed.final.t == 2.0
+
+
+@pytest.mark.slow
+def test_derivatives_reach_the_particles_starts_and_the_planets_masses():
+    def end(mass, x):
+        system = js.nbody(jnp.array([1, mass, 0]), n_massive=2)
+        start = js.State(jnp.vstack([X[[0, 2]], x]), V[[0, 2, 1]])
+        return js.integrate(system, start, 1.0).final.x[2, 0]
+
+    def truth(s):
+        masses, x = MASSES + [0, 0, 1e-3 * s, 0, 0], X + s * 0.01 * (np.arange(5) == 1)[:, None]
+        return by_scipy([0, 2, 1], [1.0], masses, x)[0, 0, 2, 0]
+
+    value, (by_mass, by_x) = jax.value_and_grad(end, (0, 1))(1e-3, X[1])
+    assert_close(value, truth(0), 1e-11)
+    assert_close(1e-3 * by_mass + 0.01 * by_x.sum(), (truth(1e-4) - truth(-1e-4)) / 2e-4, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("copies", [1, 20])
+def test_a_batch_of_systems_with_particles_in_float32(run, copies):
+    rows = np.r_[0, 2, np.full(copies, 4)]
+    x, v = np.float32([X[rows], -X[rows]]), np.float32([V[rows], -V[rows]])
+    batch = js.integrate_batch(js.nbody(MASSES[rows]), js.State(x, v), 4.0)
+    assert batch.x.dtype == np.float32
+    np.testing.assert_allclose(batch.x, np.array([run.x[2, rows], -run.x[2, rows]]), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_one_search_finds_each_particles_closest_approach_though_another_is_gone():
+    def approach(state):
+        x, v = (u[np.array([1, 3, 4])] - u[2] for u in (state.x, state.v))
+        return jnp.sum(x * v, axis=1)
+
+    def search(x):
+        system = js.nbody(MASSES, radii=RADII * [1, 0, 0, 0, 0])
+        return js.crossings(system, js.State(x, V), 9.0, approach, direction=1, max_count=8)
+
+    found = search(X)
+    assert found.status == js.Status.DONE
+    assert found.fates.partner[3] == 0
+    for entry, particle in ((0, 1), (2, 4)):
+        row = np.flatnonzero(found.entry == entry)[-1]
+        ts = found.t[row] + np.array([-1e-3, 0, 1e-3])
+        x, v = by_scipy([0, 2, particle], ts).swapaxes(0, 1)
+        assert np.linalg.norm(x[:, 2] - x[:, 1], axis=1).argmin() == 1
+        assert abs((x[1, 2] - x[1, 1]) @ (v[1, 2] - v[1, 1])) < 1e-9
+    assert found.t[row] > found.fates.t[3]
+    slope = jax.grad(lambda x: search(x).t[row])(X)
+    step = 1e-6 * np.outer(np.arange(5) == 4, [1, 0, 0])
+    assert_close(slope[4, 0], (search(X + step).t - search(X - step).t)[row] / 2e-6, 1e-6)
+    assert np.isfinite(slope).all()
