@@ -1,27 +1,31 @@
-# Each target makes its own virtual environment, and needs only Python 3.11 or newer.
-PYTHON ?= python3
+# Each target makes its own virtual environment. It takes the newest Python that it finds, since
+# Python 3.11 gets an older and slower JAX; `make PYTHON=...` chooses another.
+PYTHON ?= $(shell .ci/pythons | tail -n 1)
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-# The newest Python that pyenv has, which gets the newest JAX; without pyenv, PYTHON.
-NEWEST := $(shell pyenv versions --bare 2>/dev/null | grep -E '^3\.[0-9]+\.[0-9]+$$' | sort -V | tail -n 1)
-NEWEST_PYTHON ?= $(if $(NEWEST),$(shell pyenv prefix $(NEWEST))/bin/python,$(PYTHON))
-ON_NEWEST = $(MAKE) --no-print-directory PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest
-
-.PHONY: demo test test-newest newest-environment lint docs bench run-benchmarks
+.PHONY: demo test test-slow test-all test-oldest oldest-environment lint docs bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
-	$(BIN)/python examples/weigh_jupiter.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
 
-test-newest:
-	$(ON_NEWEST) test
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow $(ARGS)
 
-newest-environment:
-	$(ON_NEWEST) .venv-newest/has-test
+test-all: $(VENV)/has-test
+	$(PYTEST) $(ARGS)
+
+ON_OLDEST = $(MAKE) --no-print-directory PYTHON="$$(.ci/pythons | head -n 1)" VENV=.venv-oldest
+
+test-oldest:
+	$(ON_OLDEST) test
+
+oldest-environment:
+	$(ON_OLDEST) .venv-oldest/has-test
 
 lint: $(VENV)/has-plot $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -31,16 +35,14 @@ lint: $(VENV)/has-plot $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
-bench:
-	$(ON_NEWEST) run-benchmarks
-
-run-benchmarks: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/has-cuda)
+bench: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/has-cuda)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
-		{ echo "jaxsplit needs Python 3.11 or newer: try make PYTHON=python3.11"; exit 1; }
-	$(PYTHON) -m venv $(VENV)
+	@test -n "$(PYTHON)" || { echo "jaxsplit needs Python 3.11 or newer, with venv"; exit 1; }
+	"$(PYTHON)" -m venv $(VENV)
+	@$@ -c 'import sys; sys.exit(sys.version_info < (3, 12))' || \
+		echo "Python 3.11 gets jax 0.10.1, whose loops are several times slower: 3.12 or newer is better"
 
 # heyoka comes only as a wheel; its source package cannot be built with pip.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python

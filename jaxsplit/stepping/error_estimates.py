@@ -84,7 +84,7 @@ def _judged(
         rounding = _ROUNDINGS * precision.eps * (peak + part.size * part.rounds) + least
         rounding += part.position_rounding * (lag * angle) ** 2 + part.bend * noise[1]
         if noise[0]:
-            rounding += _FORCE_ERRORS * noise[0] * (scale + scale.mean())
+            rounding += noise[0] * (scale + scale.mean())
         allowed = _SHARE_OF_TOLERANCE * tol * scale + rounding
         ratios.append(part.error / allowed)
         negligible.append(part.error <= precision.eps**0.5 * (peak + part.size) + least)
@@ -172,6 +172,10 @@ class ErrorEstimator(Estimator):
         else:
             parts_of = functools.partial(_parts_by_null_rule, rule)  # type: ignore[arg-type]
             evidence, count = (None, jax.tree.map(stepper.in_stage_type, phase.v)), 1
+        # What the forces' own errors add to the estimate. No step is short enough to lessen it.
+        roughness = _FORCE_ERRORS * measure.force_error
+        if rule is not None:
+            roughness *= rule.constant * min(roughness * 3, 1) ** rule.exponent
         reads_time = reads_first_input(
             lambda t, phase: stepper.step(Tick(t, jnp.int32(0), jnp.ones_like(t)), phase), t, phase
         )
@@ -181,7 +185,7 @@ class ErrorEstimator(Estimator):
         ) -> Any:
             recent = jnp.maximum(recent, abs(h)) + jnp.finfo(h.dtype).tiny
             noise = (
-                measure.force_error,
+                roughness,
                 jnp.finfo(h.dtype).eps * abs(t) / recent if reads_time else 0,
             )
             parts = parts_of(measure, h, start, end, evidence)

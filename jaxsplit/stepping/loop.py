@@ -243,8 +243,9 @@ def integration_loop(size: int, lanes: Lanes, operands: Operands) -> Outcome:
     else:
         carry, rows = _advance_in_rounds(course, lanes.present.shared, start, width, carry, rows)
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows) if paces else rows
-    proposal = rule.propose(carry.position.node, carry.target, carry.approach)
-    return Outcome(carry.position, rows, proposal)
+    node = carry.position.node
+    approach = node.index if rule.shares_steps() else carry.approach  # the shared one has run on
+    return Outcome(carry.position, rows, rule.propose(node, carry.target, approach))
 
 
 def _advance_in_rounds(

@@ -41,7 +41,8 @@ class Cursor:
         """The user's view of this point, with the cursor as its `aux`."""
         shown = (*system.leave(self.phase), self.t0 + elapsed)
         fates = system.census(self.phase)[1]
-        entered = _made_by(system.enter(State(*shown, fates)), shown)
+        is_state = _form(shown) == _form(self.shown)  # and not, say, a chaos indicator
+        entered = _made_by(system.enter(State(*shown, fates)), shown) if is_state else None
         cursor = lax.stop_gradient(dataclasses.replace(self, shown=shown, entered=entered))
         return State(*shown, aux=dataclasses.replace(cursor, fates=fates))
 

@@ -76,6 +76,7 @@ class Sampled(NamedTuple):
     field: PyTree  # that at the end, if the method hands it on
     weighted: PyTree  # the sum, in the units of `Stepper.kicked_variables`
     change: PyTree  # of those variables over the step
+    kicks: PyTree  # the kicks' share of that, if they are a small correction to the drift
 
 
 def _stages(method: Method, dtype: Any, with_ends: bool, idle_kick: bool) -> tuple[Stage, Stage]:
@@ -180,6 +181,11 @@ class Stepper:
         """Whether a kick adds its length times the field to v, and does nothing else."""
         return self.kind == "newtonian" and bool(self.field.program.results)
 
+    @property
+    def has_small_kicks(self) -> bool:
+        """Whether the drift does nearly all the work."""
+        return self.kind == "near-integrable"
+
     def in_stage_type(self, array: jax.Array) -> jax.Array:
         """`array` as a stage has it: complex, if the method is."""
         return _to_complex(array) if self.method.is_complex else array
@@ -224,20 +230,18 @@ class Stepper:
             factors = np.pad(np.array(weights, self.dtype), (0, len(table.drift) - len(weights)))
             if not self.field_is_acceleration:
                 factors /= np.where(table.kick.total == 0, np.inf, table.kick.total)
-            rows, total = (
-                (table, factors),
-                jax.tree.map(jnp.zeros_like, self.kicked_variables(phase)),
-            )
+            zeros = jax.tree.map(jnp.zeros_like, self.kicked_variables(phase))
+            rows, total = (table, factors), (zeros, zeros if self.has_small_kicks else None)
 
         def kicked(phase: Phase, field: PyTree, total: PyTree, row: Any) -> tuple[Phase, PyTree]:
             stage, factor = row
             after = self.kicked(tick, stage, phase, field)
             if factor is None:
                 return after, None
-            if self.field_is_acceleration:
-                return after, added(total, (None, scaled(factor, field)))
-            before = self.kicked_variables(phase)
-            return after, added(total, scaled(factor, minus(self.kicked_variables(after), before)))
+            kick = None, field
+            if not self.field_is_acceleration:
+                kick = minus(self.kicked_variables(after), self.kicked_variables(phase))
+            return after, added(total, (scaled(factor, kick), total[1] and kick))
 
         def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
             phase = self.drifted(tick, row[0], carry[0])
@@ -251,7 +255,7 @@ class Stepper:
         phase = self.drifted(tick, closing, phase) if closing.drift else phase
         phase = jax.tree.map(jnp.real, phase) if self.method.is_complex else phase
         if weights is None:
-            return Sampled(phase, field, None, None)
+            return Sampled(phase, field, None, None, None)
         change = minus(self.kicked_variables(phase), self.kicked_variables(start))
-        total = scaled(tick.h, total) if self.field_is_acceleration else total
-        return Sampled(phase, field, total, change)
+        weighted = scaled(tick.h, total[0]) if self.field_is_acceleration else total[0]
+        return Sampled(phase, field, weighted, change, total[1])

@@ -17,6 +17,7 @@ from jaxsplit.trees import PyTree, minus, pytree, scaled, static
 
 _ROUNDINGS = 100
 _FORCE_ERRORS = 10
+_SMALL_KICK = 0.01  # beside the drift; a moon's is 30 times that
 
 
 def largest_resolved_error(method: Method) -> float:
@@ -33,6 +34,7 @@ class _Largest(NamedTuple):
 
     residuals: list[Any]
     changes: list[Any]
+    kicks: list[Any]  # empty unless they are small
 
 
 @pytree
@@ -53,7 +55,9 @@ class Watch(Estimator):
         size = measure.squares if t.dtype == jnp.float64 else functools.partial(norm_of, measure)
 
         def sizes(*pairs: PyTree) -> _Largest:
-            return _Largest(*([size(part) for part in pair if part is not None] for pair in pairs))
+            return _Largest(
+                *([size(part) for part in pair or () if part is not None] for pair in pairs)
+            )
 
         def rounding(phase: Phase, dt: Any) -> list[Any]:
             x, v = stepper.kicked_variables(phase)
@@ -63,7 +67,8 @@ class Watch(Estimator):
             )
 
         change = stepper.kicked_variables(phase)
-        flow = Flow.of(sizes, jax.tree.map(stepper.in_stage_type, change), change)
+        summed = jax.tree.map(stepper.in_stage_type, change)
+        flow = Flow.of(sizes, summed, change, summed if stepper.has_small_kicks else None)
         rule = null_rule(stepper.method, stepper.kind != "any", False)
         return cls(flow, Flow.of(rounding, phase, t), rule, measure.force_error)
 
@@ -77,7 +82,7 @@ class Watch(Estimator):
 
     def step(self, stepper: Stepper, tick: Tick, node: Node) -> Trial:
         field, previous = node.reused
-        phase, field, residual, change = stepper.sampled_step(
+        phase, field, residual, change, kicks = stepper.sampled_step(
             tick, node.phase, field, self.rule.weights
         )
         if previous is not None:
@@ -86,7 +91,7 @@ class Watch(Estimator):
                 minus(residual, scaled(tick.h, previous)),
                 scaled(1 / tick.h, residual),
             )
-        return Trial(phase, (field, previous), self.sizes(residual, change))
+        return Trial(phase, (field, previous), self.sizes(residual, change, kicks))
 
     def recorded(self, largest: Any, trial: Trial, proposal: Proposal, counts: Any) -> Any:
         return jax.tree.map(
@@ -94,13 +99,18 @@ class Watch(Estimator):
         )
 
     def step_error(self, largest: _Largest, phase: Phase, dt: Any) -> Any:
-        errors, eps = [], jnp.finfo(dt.dtype).eps
-        for residual, change, size in zip(*largest, self.rounding(phase, dt), strict=True):
-            if dt.dtype == jnp.float64:
-                residual, change = jnp.sqrt(residual), jnp.sqrt(change)
-            noise = eps * (_ROUNDINGS * change.max() + size)
+        precision, errors = jnp.finfo(dt.dtype), []
+        largest = jax.tree.map(jnp.sqrt, largest) if dt.dtype == jnp.float64 else largest
+        for i, size in enumerate(self.rounding(phase, dt)):
+            residual, change = largest.residuals[i], largest.changes[i]
+            noise = precision.eps * (_ROUNDINGS * change.max() + size) + precision.tiny
             noise += _FORCE_ERRORS * self.force_error * (change + change.mean())
             excess = jnp.where(residual >= 0, jnp.maximum(residual - noise, 0), jnp.nan)
-            ratio = excess / (change + residual + noise + jnp.finfo(dt.dtype).tiny)
-            errors.append(self.rule.constant * ratio ** (1 + self.rule.exponent))
-        return functools.reduce(jnp.maximum, errors)
+            scale, weight = change + residual, 1
+            if largest.kicks:
+                # The kicks must be resolved on their own scale, and the better the larger they are.
+                scale = largest.kicks[i]
+                weight = jnp.maximum((scale / (change + noise) / _SMALL_KICK) ** 2, 0.2)
+            ratio = excess / (scale + noise)
+            errors.append(weight * self.rule.constant * ratio ** (1 + self.rule.exponent))
+        return jnp.minimum(functools.reduce(jnp.maximum, errors), 1)

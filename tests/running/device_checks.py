@@ -121,6 +121,15 @@ def float32_batch_with_its_own_parameters_times_and_steps_and_a_failure():
 
 
 @check
+def batch_with_a_tolerance_and_its_gradient():
+    def run(gm):
+        return js.integrate_batch(kepler(gm), orbits(601), [2.0, -1.0], tol=1e-9).x
+
+    agrees(run, 1.0)
+    agrees(jax.grad(lambda gm: run(gm).sum()), 1.0)
+
+
+@check
 def regularized_batch():
     system = js.regularized(well(1.0))
     dt = np.array([0.1, 0.03, 0.2, 0.05, 0.07])

@@ -29,6 +29,7 @@ QUICK = [
     "batches_of_sizes_that_do_not_divide",
     "float32_batch_with_its_own_parameters_times_and_steps_and_a_failure",
     "batch_resumes_to_the_same_bits_and_shows_progress",
+    "batch_with_a_tolerance_and_its_gradient",
     "inputs_that_are_placed_already",
     "nbody_derivatives_by_masses_and_start",
     "own_shard_map_of_vmap",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from convergence import dop853, measured_order, quick_jit
+from convergence import dop853, flat, measured_order, quick_jit
 from jax.tree_util import Partial
 
 import jaxsplit as js
@@ -157,6 +157,15 @@ def test_error_falls_as_the_order_of_the_method(name, method):
     assert order == pytest.approx(js.METHODS[method].order, abs=0.2)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_with_no_step_the_error_is_within_ten_tolerances(name):
+    case, start = CASES[name], start_of(CASES[name])
+    exact = dop853(case.equation, start, start.t + case.span)
+    for tol in (1e-5, 1e-8, 1e-11):
+        end = js.integrate(case.build(1.0), start, start.t + case.span, tol=tol)
+        np.testing.assert_allclose(flat(end), exact, rtol=0, atol=10 * tol)
+
+
 # Each row is one run: the parameter p, a factor on the first x and v, and the starting time.
 KNOBS = np.array([[1.0, 1.0, 0.3], [0.8, 1.1, 0.0], [1.2, 0.9, -0.5]])
 DT, STEPS = 0.125, np.array([1, 1, 1, 1, 1, 0.4])
@@ -224,10 +233,25 @@ def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
     np.testing.assert_allclose(total, gradients, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @every_system
-def test_float32_lowers_for_every_accelerator_with_no_float64_and_no_host_callback(name):
+def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name):
     def run(knobs):
-        end = js.integrate(*set_up(name, knobs), 2.0, dt=DT)
+        return score(js.integrate(*set_up(name, knobs), 1.5))
+
+    values, gradients = quick_jit(jax.vmap(jax.value_and_grad(run)))(KNOBS)
+    direction = np.array([0.7, 1.0, -1.3])
+    for knobs, value, gradient in zip(KNOBS, values, gradients, strict=True):
+        below, middle, above = (run(knobs + h * direction) for h in (-1e-5, 0, 1e-5))
+        assert value == pytest.approx(float(middle), abs=1e-10)
+        assert gradient @ direction == pytest.approx(float(above - below) / 2e-5, abs=1e-6)
+
+
+@every_system
+@pytest.mark.parametrize("dt", [DT, None], ids=["fixed", "tolerance"])
+def test_float32_lowers_for_every_accelerator_with_no_float64_and_no_host_callback(name, dt):
+    def run(knobs):
+        end = js.integrate(*set_up(name, knobs), 2.0, dt=dt)
         return end.t, end.x, end.v
 
     # With float64 switched on, nothing but the library keeps the work in float32.
