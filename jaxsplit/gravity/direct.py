@@ -16,7 +16,7 @@ from jaxsplit.tracing.roots import inverse_root
 from jaxsplit.trees import pytree, static
 
 _ONE_TABLE = 16  # up to this many bodies, one (d, N, N) table takes half the time of the pair sum
-_MUTUAL = 96  # from this many bodies on, it pays to take each pair once
+_MUTUAL = 128  # from this many bodies on, it pays to take each pair once
 _FARTHEST = 1e50  # a distance's sixth power must fit in float64
 
 

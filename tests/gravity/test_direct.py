@@ -47,7 +47,7 @@ def pulls_from_one_table(gm, softening, x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "d"), [(96, 1), (256, 2), (1031, 3)])
+@pytest.mark.parametrize(("count", "d"), [(128, 1), (256, 2), (1031, 3)])
 def test_taking_each_pair_once_gives_the_whole_sum_in_any_unit_of_length(count, d):
     random = np.random.default_rng(0)
     gm, x = random.uniform(0.1, 1, count), random.normal(size=(count, d))
@@ -62,7 +62,7 @@ def test_taking_each_pair_once_gives_the_whole_sum_in_any_unit_of_length(count, 
 @pytest.mark.slow
 def test_derivatives_by_mass_softening_and_position_are_those_of_the_whole_sum():
     random = np.random.default_rng(0)
-    point = random.uniform(0.1, 1, 100), 0.1, random.normal(size=(100, 2))
+    point = random.uniform(0.1, 1, 130), 0.1, random.normal(size=(130, 2))
 
     def slopes(accelerations):
         gradient = jax.grad(lambda p: jnp.sum(jnp.sin(accelerations(*p) / 100)))
