@@ -3,24 +3,24 @@
 Vectors have shape (d, N). Column 0 of the Jacobi form is the centre of mass of all.
 """
 
-import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 # Up to this many bodies, a sum over all pairs is quicker than a running sum.
-FEW = 16
-
-_Transform = Callable[[Array, Array], Array]
+_FEW = 16
 
 
-def sum_before(u: Array) -> Array:
+def _precedes(count: int) -> np.ndarray:
+    return np.tri(count, k=-1, dtype=bool).T
+
+
+def _sum_before(u: Array) -> Array:
     """For each body, the sum of `u` over the bodies before it, along the last axis."""
-    count = u.shape[-1]
-    if count <= FEW:
-        return jnp.sum(u[..., None] * np.tri(count, k=-1, dtype=np.float32).T, axis=-2)
+    if u.shape[-1] <= _FEW:
+        return jnp.sum(jnp.where(_precedes(u.shape[-1]), u[..., None], 0), axis=-2)
     return jnp.concatenate([jnp.zeros_like(u[..., :1]), jnp.cumsum(u[..., :-1], axis=-1)], axis=-1)
 
 
@@ -31,47 +31,52 @@ def is_first(masses: Array) -> np.ndarray:
 
 def enclosed(masses: Array) -> Array:
     """The mass of each body together with those before it."""
-    return masses + sum_before(masses)
+    return masses + _sum_before(masses)
 
 
-def _by_matrix_when_few(transform: _Transform) -> _Transform:
-    """The matrix depends on the masses alone, so the compiler lifts it out of a loop of steps."""
-
-    @functools.wraps(transform)
-    def apply(masses: Array, u: Array) -> Array:
-        if len(masses) > FEW:
-            return transform(masses, u)
-        matrix = transform(masses, jnp.eye(len(masses), dtype=masses.dtype))
-        return jnp.sum(u[:, :, None] * matrix, axis=1)
-
-    return apply
-
-
-@_by_matrix_when_few
-def offsets(masses: Array, u: Array) -> Array:
-    """Each vector less the mass-weighted mean of those before it. Column 0 becomes 0."""
-    first = is_first(masses)
-    masses = masses / masses[0]  # or float32 could overflow
-    return jnp.where(first, 0, u - sum_before(masses * u) / jnp.where(first, 1, sum_before(masses)))
+def _mixed(u: Array, sent: Array, received: Any, pooled: Any = None, takers: Any = True) -> Array:
+    """For body i: uᵢ, or 0 for the first; plus receivedᵢ Σ sentⱼ uⱼ over the bodies before it;
+    plus, for the `takers`, Σ pooledⱼ uⱼ over all."""
+    others = ~is_first(sent)
+    if len(sent) > _FEW:
+        mixed = jnp.where(others, u, 0) + received * _sum_before(sent * u)
+        return mixed if pooled is None else mixed + takers * jnp.sum(pooled * u, -1, keepdims=True)
+    # The matrix depends on the masses alone, so the compiler lifts it out of a loop of steps.
+    matrix = jnp.where(_precedes(len(sent)), sent[:, None] * received, np.diag(others))
+    matrix = matrix if pooled is None else matrix + takers * pooled[:, None]
+    return jnp.sum(u[:, :, None] * matrix, axis=1)
 
 
-@_by_matrix_when_few
+def _weights(masses: Array) -> tuple[Array, Array]:
+    """Each mass, and the sum of those before it; in units of the first, for float32's sake."""
+    masses = masses / masses[0]
+    return masses, _sum_before(masses)
+
+
+def offsets(masses: Array, u: Array, with_centre: bool = False) -> Array:
+    """Each vector less the mass-weighted mean of those before it. Column 0 is 0, or that of all."""
+    first, (own, before) = is_first(masses), _weights(masses)
+    pooled = own / (own[-1] + before[-1]) if with_centre else None
+    return _mixed(u, own, -1 / (before + first), pooled, first)
+
+
+def _shares(masses: Array) -> Array:
+    """How far each body draws the centre of mass along its Jacobi vector."""
+    own, before = _weights(masses)
+    return jnp.where(is_first(masses), 0, own / (own + before))
+
+
 def heliocentric(masses: Array, jacobi: Array) -> Array:
     """Vectors relative to the first body, from their Jacobi form."""
-    jacobi = jnp.where(is_first(masses), 0, jacobi)
-    return jacobi + sum_before(masses / enclosed(masses) * jacobi)
-
-
-def _mean(masses: Array, u: Array) -> Array:
-    return jnp.sum(masses / jnp.sum(masses) * u, axis=-1, keepdims=True)
+    return _mixed(jacobi, _shares(masses), 1)
 
 
 def to_jacobi(masses: Array, u: Array) -> Array:
     """The Jacobi form of positions, velocities or accelerations in any inertial frame."""
-    return jnp.where(is_first(masses), _mean(masses, u), offsets(masses, u - u[:, :1]))
+    return offsets(masses, u - u[:, :1], True) + jnp.where(is_first(masses), u[:, :1], 0)
 
 
 def from_jacobi(masses: Array, jacobi: Array) -> Array:
     """The inverse of `to_jacobi`."""
-    relative = heliocentric(masses, jacobi)
-    return relative + (jacobi[:, :1] - _mean(masses, relative))
+    shares = _shares(masses)
+    return _mixed(jacobi, shares, 1, is_first(masses) - shares)
