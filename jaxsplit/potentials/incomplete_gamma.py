@@ -6,14 +6,16 @@ continued fraction (DLMF 8.9.2) for large y. Both reach the rounding of float64.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-_CHANGEOVER, _TERMS, _LEVELS = 6.0, 35, 13
+_CHANGEOVER, _TERMS, _LEVELS = 10.0, 44, 8
 _SATURATED = 50.0  # from here on, P is 1 to rounding
 
 
@@ -26,16 +28,24 @@ def _weight(s: Array, y: Array) -> Array:
 def _summed(s: Array, y: Array) -> Array:
     small = y < _CHANGEOVER
     y = jnp.where(y > _SATURATED, _SATURATED, y)
-    inverses = 1 / (s[..., None] + jnp.arange(_TERMS, dtype=s.dtype).reshape(*[1] * s.ndim, -1))
-    series = jnp.ones_like(y)
-    for k in range(_TERMS - 1, 0, -1):
-        series = 1 + y * inverses[..., k] * series
+    n = np.arange(_TERMS)
+    factors = jnp.where(
+        n <= n[:, None], 1 / (s[..., None, None] + n.astype(s.dtype)) * _CHANGEOVER, 1
+    )
+    # Summed in pairs (Estrin's scheme), the terms need not wait for each other as in Horner's.
+    terms, power = (
+        list(jnp.unstack(factors.prod(-1) / _CHANGEOVER, axis=-1)),
+        jnp.where(small, y, 0) * (1 / _CHANGEOVER),
+    )
+    while len(terms) > 1:
+        pairs = itertools.zip_longest(terms[::2], terms[1::2])
+        terms, power = [a if b is None else a + power * b for a, b in pairs], power * power
     # The fraction, from its last level up, as a numerator and a denominator.
     shifted = jnp.where(small, _CHANGEOVER, y) - s
     above, below = jnp.ones_like(shifted), shifted + (2 * _LEVELS + 1)
     for k in range(_LEVELS, 0, -1):
         above, below = below, (shifted + (2 * k - 1)) * below - k * (k - s) * above
-    ratio = jnp.where(small, series * inverses[..., 0], -above) / jnp.where(small, 1, below)
+    ratio = jnp.where(small, terms[0], -above) / jnp.where(small, 1, below)
     return jnp.where(small, 0, 1).astype(y.dtype) + _weight(s, y) * ratio
 
 
