@@ -75,6 +75,8 @@ def split_lines(text: str, path: FilePath) -> list[str]:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     for ending in "\x85\u2028\u2029":
         text = text.replace(ending, "\n")
+    if "\x1b" in text:  # a terminal's colours
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)
     text = text.replace("\ufeff", "").rstrip("\x1a\n")
     if text.count("\n") >= MOST_LINES:
         raise too_large(path)
@@ -84,7 +86,7 @@ def split_lines(text: str, path: FilePath) -> list[str]:
 def decode(data: bytes, path: FilePath) -> str:
     """The text in these bytes, in whichever common encoding."""
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in (start := data[:4096]):
+    if not encodings and 8 * (start := data[:4096]).count(0) > len(start):
         encodings = ["utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"]
     remedy = "save it as plain text in UTF-8"
     if data.startswith(_NOT_TEXT):

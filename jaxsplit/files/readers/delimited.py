@@ -91,7 +91,7 @@ def _note_lost_rows(sheet: Sheet, lines: list[str], layout: TableLayout, is_name
             cells = cells_of(uncommented(line), layout.delimiter)
             cells = cells if len(cells) > max(places) else cells_of(line, layout.delimiter)
             numbers = sum(bool(decimal_marks(cells[p])) for p in places if p < len(cells))
-            hidden += [number] * (numbers == len(places))
+            hidden += [number] * (2 * numbers > len(places))
         elif is_named and number <= layout.line and line.strip():
             sheet.note(f"line {number}, {quoted(line)}, is passed over as a heading")
             is_named = False
