@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
+from jaxsplit.analysis.tangent import Tangent
 from jaxsplit.running.arguments import check_state
 from jaxsplit.running.batch import integrate_batch
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import State
 from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.system import System
-from jaxsplit.systems.tangent import Tangent
 
 
 def megno(
@@ -76,10 +76,5 @@ def _mean_of(
     tangent, state = Tangent(system, total, seed), state.replace(aux=None)
     if in_axes is None:
         return integrate(tangent, state, t_end, **options).x
-    # Axes given leaf by leaf come as a system, which must be wrapped like the one that it mirrors.
-    in_axes = jax.tree.map(
-        lambda axes: Tangent(axes, total, seed) if isinstance(axes, System) else axes,
-        in_axes,
-        is_leaf=lambda axes: isinstance(axes, System),
-    )
+    in_axes = Tangent.around(in_axes, total, seed)
     return integrate_batch(tangent, state, t_end, in_axes=in_axes, **options).x

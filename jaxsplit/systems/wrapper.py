@@ -15,6 +15,15 @@ class Wrapper(System):
 
     base: System
 
+    @classmethod
+    def around(cls, in_axes: PyTree, *fields: Any) -> PyTree:
+        """Axes given leaf by leaf come as a system, which is wrapped like the one it mirrors."""
+        return jax.tree.map(
+            lambda axes: cls(axes, *fields) if isinstance(axes, System) else axes,  # type: ignore[call-arg]
+            in_axes,
+            is_leaf=lambda axes: isinstance(axes, System),
+        )
+
     @staticmethod
     def unwrapped(phase: Phase) -> Phase:
         """The base system's part of the phase."""
