@@ -50,7 +50,7 @@ def untiled(tree: PyTree, count: int) -> PyTree:
 def map_tiles(function: Callable[..., PyTree], tree: PyTree, width: int, cost: Any) -> PyTree:
     """`function` of each tile in turn. Given a `cost` for each lane, like ones go together."""
     count = jax.tree.leaves(tree)[0].shape[-1]
-    order = jnp.argsort(cost) if jnp.ndim(cost) else None
+    order = jnp.argsort(cost) if cost is not None and cost.ndim else None
     if order is not None:
         tree = jax.tree.map(lambda leaf: leaf[..., order], tree)
     results = untiled(lax.map(function, tiled(tree, width, math.ceil(count / width))), count)
