@@ -1,5 +1,6 @@
 """The solar system and 512 near-Earth asteroids for 50 years, with at most 2 off by over 150 km."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy.spatial.transform import Rotation
 
 import jaxsplit as js
 
-COUNT, SPAN = 512, 50 * 365.25
+COUNT, SPAN, MISSES = 512, 50 * 365.25, 2
+GROUP, HYBRID_STEP = 64, 1.0
 KM = 1 / 149597870.7
 TO_EQUATOR = Rotation.from_euler("x", 23.4392911, degrees=True).as_matrix()
 _, PLANETS, G, SKY = js.orbits.solar_system()
@@ -25,9 +27,9 @@ def asteroids(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[SKY.x, SKY.x[0] + x], np.r_[SKY.v, SKY.v[0] + v]
 
 
-def with_jaxsplit(x: np.ndarray, v: np.ndarray, tol: float | None, make: Any = js.planetary) -> Any:
+def with_jaxsplit(x: np.ndarray, v: np.ndarray, tol: float) -> Any:
     masses = np.pad(PLANETS, (0, len(x) - len(PLANETS)))
-    return js.integrate(make(masses, G=G), js.State(x, v), SPAN, tol=tol).x[len(PLANETS) :]
+    return js.integrate(js.planetary(masses, G=G), js.State(x, v), SPAN, tol=tol).x[len(PLANETS) :]
 
 
 def with_rebound(x: np.ndarray, v: np.ndarray, name: str, group: int, setting: float) -> np.ndarray:
@@ -49,3 +51,25 @@ def with_rebound(x: np.ndarray, v: np.ndarray, name: str, group: int, setting: f
         simulation.serialize_particle_data(xyz=(end := np.empty((len(rows), 3))))
         ends.append(end[massive:])
     return np.concatenate(ends)
+
+
+def run(bench: Bench) -> None:
+    x, v = asteroids(COUNT)
+    # At its default epsilon of 1e-9, IAS15 is itself over 150 km off after a few of the passes.
+    wanted = with_rebound(x, v, "ias15", GROUP, 1e-12)
+
+    def misses(ends: Any) -> int:
+        return np.count_nonzero(~(np.linalg.norm(ends - wanted, axis=1) <= 150 * KM))
+
+    tolerances = [tol for tol in TOLERANCES if tol <= 1e-9]
+    ours = bench.contender("jaxsplit", tolerances, partial(with_jaxsplit, x, v), misses, MISSES)
+    call, name = partial(with_rebound, x, v, "ias15", GROUP), f"IAS15 in groups of {GROUP}"
+    peer = bench.contender(name, [1e-9, 1e-10, 1e-11], call, misses, MISSES, compile_seconds=0.0)
+    # These two have order 2, and miss by so much that no step which is quicker than IAS15 will do.
+    for name in ("trace", "mercurius"):
+        seconds, ends = timed(partial(with_rebound, x, v, name, COUNT, HYBRID_STEP))
+        timing = Timing(name.upper(), str(HYBRID_STEP), seconds, 0.0, misses(ends), best=False)
+        bench.timings.append(timing)
+    bench.take_turns()
+    bench.faster(ours, peer, 4.0)
+    bench.compiles_quickly(ours)

@@ -63,12 +63,17 @@ def _evaluated(coefficients: Any, index: Any, s: Any) -> Any:
 
 @_evaluated.def_vmap
 def _evaluated_in_lanes(count: int, _: Any, coefficients: Any, index: Any, s: Any) -> Any:
-    """Each lane has its own piece, so the vectors run over the bodies and not over the lanes.
+    """Each lane has its own piece, so the vectors run over the bodies and not over the lanes."""
+    table = coefficients.reshape(*coefficients.shape[:2], -1)
 
-    Without the barriers XLA joins this to the sum of the forces, which takes eight times as long.
-    """
-    index, s = lax.optimization_barrier((index, s))
-    rows = coefficients.reshape(*coefficients.shape[:2], -1).at[index].get(mode="promise_in_bounds")
-    values = lax.optimization_barrier(_horner([rows[:, k] for k in range(DEGREE + 1)], s[:, None]))
-    values = lax.optimization_barrier(values.T.reshape(*coefficients.shape[2:], count))
-    return jnp.moveaxis(values, -1, 0), True
+    def values() -> Any:
+        rows = table.at[index].get(mode="promise_in_bounds")
+        return _horner([rows[:, k] for k in range(DEGREE + 1)], s[:, None])
+
+    # Joined to the sum of the forces, this takes eight times as long. A branch that is always
+    # taken keeps XLA from joining them, which `optimization_barrier` does not in jax 0.10.1.
+    def apart() -> Any:
+        return lax.cond(index[0] >= 0, values, lambda: jnp.zeros((count, table.shape[2]), s.dtype))
+
+    found = lax.platform_dependent(cpu=apart, default=values)
+    return found.reshape(count, *coefficients.shape[2:]), True
