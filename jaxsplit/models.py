@@ -57,7 +57,7 @@ def _total(*coordinates: Any, terms: tuple[Callable[..., Any], ...]) -> Any:
     return sum(rest, first)
 
 
-def _as_parameter(value: Any, name: str) -> Any:
+def as_parameter(value: Any, name: str) -> Any:
     """`value` as a pytree whose leaves are floats, so that it can be traced and differentiated."""
     if callable(value):
         is_leaf = jax.tree_util.all_leaves([value])
@@ -96,7 +96,7 @@ class Model:
 
     @classmethod
     def _of(cls, formula: Callable[..., Any], /, **parameters: Any) -> Self:
-        parameters = {name: _as_parameter(value, name) for name, value in parameters.items()}
+        parameters = {name: as_parameter(value, name) for name, value in parameters.items()}
         require_one_system(parameters)
         for name, value in parameters.items():
             if (kind := _kind(formula, name)) in _LIMITS and not (value is None or callable(value)):
@@ -165,7 +165,7 @@ class Model:
                 "potentials and forces to forces, or to a function with the same arguments. "
                 "forces.from_potential makes a force of a potential"
             )
-        return (_as_parameter(other, "the term"),)
+        return (as_parameter(other, "the term"),)
 
     def __add__(self, other: Any) -> Self:
         return type(self)(_total, terms=self._terms() + self._terms_of(other))

@@ -20,7 +20,7 @@ from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.nbody import NBody
-from jaxsplit.systems.system import System, in_working_precision
+from jaxsplit.systems.system import System, in_working_precision, refuse_fates
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled, own_settings
 from jaxsplit.tracing.differentiation import Moving
@@ -59,14 +59,13 @@ def transit_times(system: System, state: State, planet: Any, near: Any, **option
     choices, job = prepare(system, state, near, **options)
     if not isinstance(bodies := _bodies(job.system), NBody):
         raise TypeError(f"transit_times needs an nbody or planetary system, not {system.name}")
+    refuse_fates(bodies, "transit_times")
     bodies.check(job.state)
     count, dimensions = job.state.x.shape
     if dimensions != 3:
         raise ValueError(f"x has shape {job.state.x.shape}: give (N, 3), with the observer on +z")
     planet = as_array(planet, "planet")
-    message = (
-        f"planet counts bodies, and the star is 0: give integers from 1 to {count - 1}"
-    )
+    message = f"planet counts bodies, and the star is 0: give integers from 1 to {count - 1}"
     require(functools.partial(_is_planet, count), message, planet)
     require(np.isfinite, "near must hold finite times: leave out those that are missing", job.ts)
     try:

@@ -1,5 +1,8 @@
 """Two-body motion, orbital elements, units and the solar system."""
 
+from typing import TYPE_CHECKING
+
+from jaxsplit import lazy
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.orbits.elements import Elements, from_elements, from_planets, to_elements
 from jaxsplit.orbits.planets import solar_system
@@ -8,18 +11,30 @@ from jaxsplit.orbits.transits import from_transits
 from jaxsplit.orbits.two_body import kepler
 from jaxsplit.orbits.units import C, G
 
+# These run orbits, so they stand above this package in the order of imports.
+if TYPE_CHECKING:
+    from jaxsplit.analysis.extent import Extent, extent
+    from jaxsplit.analysis.streams import stream
+else:
+    __getattr__ = lazy.exports(
+        __name__, {"analysis.extent": ["Extent", "extent"], "analysis.streams": ["stream"]}
+    )
+
 __all__ = [
     "Bodies",
     "C",
     "Elements",
+    "Extent",
     "G",
     "Observables",
+    "extent",
     "from_elements",
     "from_planets",
     "from_sky",
     "from_transits",
     "kepler",
     "solar_system",
+    "stream",
     "to_elements",
     "to_sky",
 ]

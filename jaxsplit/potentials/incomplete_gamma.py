@@ -29,12 +29,12 @@ def _summed(s: Array, y: Array) -> Array:
     small = y < _CHANGEOVER
     y = jnp.where(y > _SATURATED, _SATURATED, y)
     n = np.arange(_TERMS)
-    factors = jnp.where(
-        n <= n[:, None], 1 / (s[..., None, None] + n.astype(s.dtype)) * _CHANGEOVER, 1
-    )
+    # In powers of y over the changeover, no coefficient leaves the range of float32.
+    factors = _CHANGEOVER / (s[..., None, None] + n.astype(s.dtype))
+    coefficients = jnp.where(n <= n[:, None], factors, 1).prod(-1) / _CHANGEOVER
     # Summed in pairs (Estrin's scheme), the terms need not wait for each other as in Horner's.
     terms, power = (
-        list(jnp.unstack(factors.prod(-1) / _CHANGEOVER, axis=-1)),
+        list(jnp.unstack(coefficients, axis=-1)),
         jnp.where(small, y, 0) * (1 / _CHANGEOVER),
     )
     while len(terms) > 1:

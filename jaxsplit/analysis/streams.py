@@ -1,0 +1,109 @@
+"""Tidal streams, as particles sprayed from Lagrange points (Fardal, Huang & Weinberg 2015)."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsplit.arrays import as_float_array, dot, guarded, is_concrete
+from jaxsplit.models import as_parameter
+from jaxsplit.running.arguments import check_state
+from jaxsplit.running.batch import integrate_batch
+from jaxsplit.running.integrate import integrate
+from jaxsplit.state import Solution, State
+from jaxsplit.systems.system import System, in_working_precision
+from jaxsplit.tracing.compiling import compiled
+from jaxsplit.trees import shapes
+
+# The offsets of a particle: outward and out of the orbit's plane, in tidal radii; then its velocity
+# along the orbit and out of the plane, in tidal radii times the progenitor's angular speed.
+_MEAN, _SPREAD = (2.0, 0.0, 0.3, 0.0), (0.4, 0.5, 0.4, 0.5)
+
+
+@compiled
+def _released(system: System, orbit: State, gm: Array, offsets: Array) -> State:
+    system, orbit = in_working_precision(system, orbit)
+
+    def release(t: Array, x: Array, v: Array, gm: Array, k: Array) -> tuple[Array, Array]:
+        spin = jnp.cross(x, v) / dot(x, x)
+        rate, outward = jnp.sqrt(dot(spin, spin)), x / jnp.sqrt(dot(x, x))
+        tide = jax.jvp(lambda x: system.acceleration(t, x, v), [x], [outward])[1]
+        # Where the tide squeezes the progenitor, there is no tidal radius, and this is NaN.
+        radius = (gm / (rate * rate + dot(tide, outward))) ** (1 / 3)
+        return (
+            x + radius * (k[0] * outward + k[1] * spin / rate),
+            v + radius * (k[2] * jnp.cross(spin, outward) + k[3] * spin),
+        )
+
+    gm, offsets = jnp.broadcast_to(gm, orbit.t.shape), offsets.astype(orbit.t.dtype)
+    x, v = jax.vmap(release)(orbit.t, orbit.x, orbit.v, gm.astype(orbit.t.dtype), offsets)
+    return State(x, v, orbit.t)
+
+
+def stream(
+    system: System,
+    progenitor: State,
+    gm: Any,
+    released: Any,
+    *,
+    t: Any = None,
+    seed: int = 0,
+    **options: Any,
+) -> Solution:
+    """The tidal stream of a cluster or a dwarf galaxy: one particle for each time of release.
+
+    Particles leave from near the two Lagrange points in turn, with the scatter of Fardal, Huang &
+    Weinberg (2015), and then feel `system` alone. For one seed, the stream is a smooth function of
+    the system's parameters, the progenitor and `gm`.
+
+    Args:
+        system: The motion of one particle in a galaxy that is centred on the origin.
+        progenitor: Its state, with x of shape (3,), usually today.
+        gm: G times its mass: one number, one for each time of release, or a function of t.
+        released: The times of release, such as `np.linspace(-3000, 0, 2000)`. Even entries go to
+            the leading tail, and odd ones to the trailing tail.
+        t: The time at which the stream is wanted; by default, the progenitor's.
+        seed: Chooses the scatter.
+        **options: Those of `integrate`. `save` and `progress` apply to the particles.
+
+    Returns:
+        A `Solution` with x and v of shape (len(released), 3).
+
+    Examples:
+        >>> halo = js.conservative(js.potentials.logarithmic(1.0))
+        >>> cluster = js.State([1.0, 0, 0], [0, 1.0, 0])
+        >>> tails = js.orbits.stream(halo, cluster, 1e-6, np.linspace(-20, -10, 100))
+        >>> print(tails.x[0::2, 1].mean() > 0 > tails.x[1::2, 1].mean())
+        True
+    """
+    check_state(progenitor)
+    if getattr(progenitor.x, "shape", None) != (3,):
+        raise ValueError(f"the progenitor's x has shape {shapes(progenitor.x)}: give shape (3,)")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ValueError(f"seed is {seed!r}: give a Python integer, 0 or more")
+    gm, released = as_parameter(gm, "gm"), as_float_array(released, "released")
+    gm = as_float_array(jax.vmap(gm)(released) if callable(gm) else gm, "gm")
+    t = as_float_array(progenitor.t if t is None else t, "t")
+    if released.ndim != 1 or gm.shape not in ((), released.shape) or t.ndim:
+        raise ValueError(
+            f"released has shape {released.shape}, gm {gm.shape} and t {t.shape}: give a flat list "
+            "of times of release, one gm or one for each of those, and one t"
+        )
+    gm = guarded(gm, lambda gm: gm > 0, "gm must be positive: it is G times the mass", gm)
+    message = "a particle is released after the stream is wanted: give earlier times, or a later t="
+    gm = guarded(gm, lambda released, t: released <= t, message, released, t)
+
+    orbit = integrate(system, progenitor, released, **options | {"save": None, "progress": False})
+    side = np.where(np.arange(len(released)) % 2, 1, -1)[:, None]
+    offsets = side * np.random.default_rng(seed).normal(_MEAN, _SPREAD, (len(released), 4))
+    particles = _released(system, orbit.state(), gm, offsets)
+    if is_concrete(particles.x) and (lost := np.isnan(particles.x).any(-1)).any():
+        raise ValueError(
+            f"at t = {np.asarray(released)[lost][0]:.10g} the progenitor has no tidal radius: its "
+            "run has failed, it falls straight at the centre, or it is in a core where the tide "
+            "squeezes it. Leave out such times of release"
+        )
+    return integrate_batch(system, particles, t, **options)
