@@ -8,32 +8,36 @@ theme:
 extra_css: [wide.css]
 nav:
   - Getting started: index.md
-  - Running: running.md
-  - Systems: systems.md
-  - Methods:
-      - methods.md
-      - tuning.md
-  - Gradients and fitting:
-      - gradients.md
+  - Jobs:
+      - batches.md
       - fitting.md
-  - Orbits:
-      - orbits/elements.md
       - orbits/planetary.md
-      - orbits/close-approaches.md
+      - transits.md
+      - small-bodies.md
+      - galaxies.md
+      - large-n.md
+      - files.md
+      - command-line.md
+      - stored-runs.md
+  - Orbit tools:
+      - orbits/elements.md
       - orbits/potentials.md
       - orbits/forces.md
-      - transits.md
       - orbits/events.md
       - orbits/chaos.md
-  - Files and the command line:
-      - command-line.md
-      - files.md
-  - Performance:
+      - orbits/close-approaches.md
+  - How it works:
+      - running.md
+      - inputs.md
+      - gradients.md
+      - systems.md
+      - methods.md
+      - tuning.md
       - clusters.md
       - speed.md
+      - architecture.md
   - Look-up:
       - migrating.md
-      - architecture.md
       - reference.md
 validation:
   omitted_files: warn

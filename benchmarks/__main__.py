@@ -11,6 +11,9 @@ from pathlib import Path
 
 WORKLOADS = [
     "kepler",
+    "comets",
+    "halo",
+    "saves",
     "galaxy",
     "cluster",
     "planets",

@@ -18,8 +18,10 @@ from jaxsplit import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+RELEASED_PAGES = sorted(ROOT.glob("tests/released_manual/*.md"))
 TESTS = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
 MODULES = [m.name for m in pkgutil.walk_packages(js.__path__, "jaxsplit.") if "__" not in m.name]
+SLOW = pytest.mark.slow
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
@@ -38,8 +40,23 @@ def same_but_for_rounding(printed, shown):
     return words[0] == words[1] and figures[0] == pytest.approx(figures[1], rel=1e-6, abs=1e-12)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page if page.name == "README.md" else pytest.param(page, marks=SLOW) for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_run_and_print_what_the_page_shows(page, capsys):
+    run_blocks(page, capsys)
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:the fixed step is too long")
+@pytest.mark.parametrize("page", RELEASED_PAGES, ids=lambda page: page.name)
+def test_the_first_manual_still_prints_what_it_did(page, capsys):
+    run_blocks(page, capsys)
+
+
+def run_blocks(page, capsys):
     namespace = {"__name__": "__page__"}
     pattern = r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?"
     for language, code, shown in re.findall(pattern, page.read_text("utf-8"), re.S | re.M):
@@ -53,6 +70,7 @@ def test_code_blocks_run_and_print_what_the_page_shows(page, capsys):
                 capsys.readouterr()
 
 
+@SLOW
 @pytest.mark.parametrize(
     "module",
     [m for m in MODULES if ">>>" in Path(importlib.util.find_spec(m).origin).read_text("utf-8")],
@@ -64,6 +82,7 @@ def test_docstring_examples_run(module):
 
 
 # An example whose result is checked by a test of its own is not run a second time.
+@SLOW
 @pytest.mark.parametrize(
     "name", [p.stem for p in sorted(ROOT.glob("examples/*.py")) if f"{p.stem}.main(" not in TESTS]
 )

@@ -56,7 +56,9 @@ def test_what_final_carries_cuts_no_derivative_by_a_mass():
 def test_going_on_after_a_terminal_event_finds_the_next(source, options):
     spring, state, times = js.newtonian(lambda t, x: -x), js.State(1.0, 0.0), []
     for _ in range(4):
-        hit = js.crossings(spring, state, 30.0, lambda s: s.x, max_count=1, terminal=True, **options)
+        hit = js.crossings(
+            spring, state, 30.0, lambda s: s.x, max_count=1, terminal=True, **options
+        )
         times.append(hit.t[0] / np.pi)
         state = hit.final if source == "final" else hit.state(0)
     np.testing.assert_allclose(times, [0.5, 1.5, 2.5, 3.5], atol=1e-11)
