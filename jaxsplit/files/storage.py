@@ -67,19 +67,17 @@ def _as_text(name: str) -> str:
 
 
 def _write_csv(path: Path, run: Run) -> None:
-    names, merges = [_as_text(name) for name in run.names], run.settings.collisions == "merge"
+    names = [_as_text(name) for name in run.names]
     with writing(path) as file:
         text = codecs.getwriter("utf-8")(file)
-        mass = "gm" if run.bodies.G == 1 and run.units else "mass"
-        text.write("t,name,x,y,z,vx,vy,vz" + f",{mass}" * merges + "\n")
+        text.write("t,name,x,y,z,vx,vy,vz\n")
         # Where cells part at semicolons or tabs, those would start a new cell unless in quotes.
         is_quoted = any(set(name) & set(";\t\r") for name in names)
         quoting: Any = csv.QUOTE_NONNUMERIC if is_quoted else csv.QUOTE_MINIMAL
         table = csv.writer(text, lineterminator="\n", quoting=quoting)
         for piece in run._pieces:
             for t, x, v in zip(piece.t.tolist(), piece.x, piece.v, strict=True):
-                masses = [run._inherited(run.bodies.masses, x)] if merges else []
-                rows = zip(names, np.column_stack([x, v, *masses]).tolist(), strict=True)
+                rows = zip(names, np.hstack([x, v]).tolist(), strict=True)
                 table.writerows([t, name, *row] for name, row in rows if not math.isnan(row[0]))
 
 

@@ -125,3 +125,13 @@ def test_a_longer_draft_left_by_a_killed_run_leaves_no_tail(tmp_path):
     with writing(tmp_path / "out.csv") as file:
         file.write(b"whole")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"whole"]
+
+
+@pytest.mark.parametrize("name", ["v2.npz", "v2"])
+def test_runs_stored_in_version_2_open_with_their_fates(name):
+    """These too are never to be made again."""
+    run = js.io.load(STORED / name)
+    assert (run.names, run.settings.tol, run.finished) == (("c", "a", "b", "d"), 1e-12, True)
+    assert run.bodies.radii.tolist() == [0, 0.3, 0.2, 0]
+    assert run.fates.t[2] == pytest.approx(np.sqrt(3 / 16) + np.pi / 3, rel=1e-9)
+    assert run.solution.masses[[0, -1], 1:3].tolist() == [[3, 1], [4, 0]]

@@ -1,4 +1,5 @@
 import csv
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -56,11 +57,12 @@ def test_a_run_resumes_after_a_merger_to_the_same_bits(out, assert_same_bits):
         js.io.run("fall.csv", 9, out=out, resume=True)
 
 
-def test_a_csv_drops_those_that_are_gone_and_follows_the_masses():
+def test_a_csv_drops_those_that_are_gone_and_keeps_its_columns():
     js.io.run("fall.csv", 8, out="out.csv", **OPTIONS)
     with open("out.csv") as file:
-        last = [(row["name"], row["mass"]) for row in csv.DictReader(file) if row["t"] == "8.0"]
-    assert last == [("a", "4.0"), ("d", "1e-12")]
+        header, *rows = csv.reader(file)
+    assert header == ["t", "name", "x", "y", "z", "vx", "vy", "vz"]
+    assert [row[1] for row in rows if row[0] == "8.0"] == ["a", "d"]
 
 
 @pytest.mark.slow
@@ -79,3 +81,13 @@ def test_a_particle_hits_the_earth_of_the_solar_system_and_the_run_goes_on():
     run = js.io.run(["solar-system", rock], 1, every=0.5, moon=True, collisions="stop")
     assert run.finished and run.names[run.fates.partner[-1]] == "Earth"
     assert run.fates.t[-1] == pytest.approx((1e-3 - 4.26e-5) / 1e-2, rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore:the stored run was made by another release")
+@pytest.mark.parametrize("name", ["v2.npz", "v2"])
+def test_runs_stored_in_version_2_extend(name):
+    shutil.copytree(Path(__file__).parents[1] / "io/stored", ".", dirs_exist_ok=True)
+    run = js.io.run("fall.csv", 8, out=name, resume=True)
+    whole = js.io.run("fall.csv", 8, **OPTIONS)
+    np.testing.assert_allclose(run.solution.x, whole.solution.x, atol=1e-10)
+    np.testing.assert_allclose(run.fates.t, whole.fates.t, rtol=1e-10)
