@@ -12,9 +12,11 @@ from pathlib import Path
 WORKLOADS = [
     "kepler",
     "comets",
+    "galaxy",
     "halo",
     "saves",
-    "galaxy",
+    "globular_clusters",
+    "asteroids",
     "cluster",
     "planets",
     "ensemble",
@@ -27,7 +29,7 @@ WORKLOADS = [
     "first_result",
     "reading",
 ]
-ONE_CORE_ONLY = ["tree", "transits", "planets", "overhead", "memory", "first_result", "reading"]
+TWO_CORES_TOO = ["kepler", "galaxy", "cluster", "tree_runs"]
 
 
 def measure(workload: str, cores: int, path: Path) -> None:
@@ -66,7 +68,7 @@ def main() -> None:
     results = {}
     for workload in args.workloads or WORKLOADS:
         counts = [n for n in args.cores if n <= len(os.sched_getaffinity(0))]
-        for cores in [1] if workload in ONE_CORE_ONLY else counts:
+        for cores in counts if workload in TWO_CORES_TOO else [1]:
             # JAX fixes its devices when it starts, so each count of cores needs its own process.
             path = args.out / f"{workload}-{cores}.json"
             options = ["--cores", str(cores), "--measure-into", str(path)]

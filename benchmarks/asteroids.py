@@ -8,6 +8,7 @@ import rebound
 from scipy.spatial.transform import Rotation
 
 import jaxsplit as js
+from benchmarks.harness import TOLERANCES, Bench, Timing, timed
 
 COUNT, SPAN, MISSES = 512, 50 * 365.25, 2
 GROUP, HYBRID_STEP = 64, 1.0

@@ -53,7 +53,7 @@ def with_heyoka(
 ) -> Timing:
     """Batch mode, a thread for each core, at the fastest of three batch widths.
 
-    `start` has a row (x, v) for each orbit, and `error` gets the positions at the time or times `ts`.
+    `start` has a row (x, v) for each orbit, and `error` gets the positions at `ts`.
     """
     integrators: dict[tuple[float, int], list[Any]] = {}
     compile_seconds = []

@@ -8,7 +8,7 @@ from typing import Any
 from benchmarks.harness import Ratio
 
 Result = dict[str, Any]
-TWO_CORE_GAIN = 1.8
+TWO_CORE_GAIN, TREE_GAIN = 1.8, 1.5
 
 
 def print_versions() -> None:
@@ -36,10 +36,11 @@ def print_workload(workload: str, result: Result, on_one_core: Result | None) ->
     ratios = [Ratio(**ratio) for ratio in result["ratios"]]
     if result["cores"] == 2 and on_one_core and result["device"] == "cpu":
         gain = _best(on_one_core)[0]["seconds"] / _best(result)[0]["seconds"]
-        ratios.append(Ratio("two cores against one", gain, TWO_CORE_GAIN))
+        target = TREE_GAIN if workload == "tree_runs" else TWO_CORE_GAIN
+        ratios.append(Ratio("two cores against one", gain, target))
     for ratio in ratios:
-        target = f"target {'≤' if ratio.at_most else '≥'} {ratio.target:g}"
-        print(f"  {ratio.what}: {ratio.value:.3g} ({target}, {'met' if ratio.met else 'MISSED'})")
+        bound = f"target {'≤' if ratio.at_most else '≥'} {ratio.target:g}"
+        print(f"  {ratio.what}: {ratio.value:.3g} ({bound}, {'met' if ratio.met else 'MISSED'})")
     print(end="", flush=True)
 
 

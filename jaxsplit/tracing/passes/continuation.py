@@ -28,7 +28,8 @@ _ANALYTIC = names("""
     reduce_sum reduce_prod cumsum cumprod dot_general conv_general_dilated
     broadcast_in_dim reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice pad
     concatenate stack unstack split tile gather scatter select_n copy stop_gradient name
-    log2 one_minus_square polynomial optimization_barrier pvary device_put debug_callback debug_print
+    log2 one_minus_square polynomial optimization_barrier pvary device_put debug_callback
+    debug_print
 """)
 _DECIDED_BY_REAL_PART = names(
     "eq ne lt le gt ge eq_to lt_to le_to sign floor ceil round is_finite argmax argmin"

@@ -1,0 +1,95 @@
+"""The extent of orbits, tidal streams, and a satellite that falls in."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import assert_close
+from scipy.integrate import solve_ivp
+
+import jaxsplit as js
+
+SUN = js.conservative(js.potentials.point_mass(1.0))
+HALO = js.conservative(js.potentials.logarithmic(1.0))
+CLUSTER = js.State([1.0, 0, 0], [0, 1.0, 0])
+RELEASED = np.linspace(-20, -1, 64)
+
+
+def test_the_extent_of_kepler_orbits_is_that_of_their_elements():
+    e, inc, peri = np.array([0.1, 0.6, 0.99]), 0.7, 0.4
+    stars = js.State(*js.orbits.from_elements(1.0, 1.0, e, inc, 0.3, peri, 2.0))
+    found = js.orbits.extent(SUN, stars, -7.0)
+    highest = np.sin(inc) * (e * np.sin(peri) + np.sqrt(1 - (e * np.cos(peri)) ** 2))
+    np.testing.assert_allclose(found, [1 - e, 1 + e, e, highest], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_pericentre_has_its_exact_derivative():
+    def pericentre(speed):
+        return js.orbits.extent(SUN, js.State(jnp.array([1.0, 0]), speed * jnp.eye(2)[1]), 4.0)[0]
+
+    assert_close(jax.grad(pericentre)(0.8), 4 * 0.8 / (2 - 0.8**2) ** 2, 1e-7)
+
+
+def test_extent_refuses_many_bodies_by_name():
+    with pytest.raises(TypeError, match="single particles"):
+        js.orbits.extent(js.nbody([1.0, 1.0]), js.State(np.eye(2), np.eye(2)), 1.0)
+
+
+@pytest.mark.slow
+def test_the_globular_clusters_go_where_galpy_takes_them():
+    from astropy.coordinates import SkyCoord
+    from galpy.orbit import Orbit
+
+    from benchmarks.globular_clusters import SUN, T_END, with_galpy
+
+    clusters = Orbit.from_name("MW globular clusters", ro=8.0, vo=220.0)[::10]
+    start = js.io.from_astropy(SkyCoord(clusters.SkyCoord().frame), "kpc-myr", frame=SUN)
+    galaxy = js.conservative(js.potentials.milky_way("MWPotential2014"))
+    found = js.integrate_batch(galaxy, start, T_END).x
+    np.testing.assert_allclose(found, with_galpy(clusters, 1e-14), atol=1e-4)
+
+
+def test_a_stream_starts_two_tidal_radii_out_and_its_inner_tail_leads():
+    fresh = js.orbits.stream(HALO, CLUSTER, 1e-6, np.zeros(64))
+    offsets = (fresh.x[:, 0] - 1) / (1e-6 / 2) ** (1 / 3)  # Jacobi's radius in a flat curve
+    np.testing.assert_allclose([offsets[::2].mean(), offsets[1::2].mean()], [-2, 2], atol=0.25)
+    tails = js.orbits.stream(HALO, CLUSTER, 1e-6, RELEASED)
+    assert tails.x[:48:2, 1].mean() > 0.05 and tails.x[1:48:2, 1].mean() < -0.05
+
+
+@pytest.mark.slow
+def test_a_stream_has_derivatives_by_the_halo():
+    @jax.jit
+    def thickness(q):
+        halo = js.conservative(js.potentials.logarithmic(1.0, q=q))
+        cluster = CLUSTER.replace(v=np.array([0, 0.9, 0.3]))
+        return jnp.sum(js.orbits.stream(halo, cluster, 1e-6, RELEASED).x[:, 2] ** 2)
+
+    estimate = (thickness(0.9 + 1e-5) - thickness(0.9 - 1e-5)) / 2e-5
+    assert_close(jax.grad(thickness)(0.9), estimate, 1e-6)
+
+
+def test_a_particle_cannot_be_released_after_the_stream_is_wanted():
+    with pytest.raises(ValueError, match="released after"):
+        js.orbits.stream(HALO, CLUSTER, 1e-6, [-1.0, 1.0])
+
+
+@pytest.mark.slow
+def test_a_star_feels_a_satellite_that_is_carried_along_its_path():
+    host = js.potentials.logarithmic(1.0)
+    force = js.forces.from_potential(host) + js.forces.dynamical_friction(0.05, host, radius=0.2)
+    satellite, star = js.State([3.0, 0, 0], [0, 0.7, 0.2]), js.State([0, 2.0, 0], [-1.0, 0, 0])
+    infall = js.path(js.velocity_dependent(force), satellite, 6.0, tol=1e-10)
+    cloud = js.potentials.moving(js.potentials.plummer(0.05, 0.3), infall)
+    found = js.integrate(js.conservative(host + cloud), star, 6.0, tol=1e-10)
+    force = jax.jit(force)
+
+    def rates(t, y):
+        X, V, x, v = y.reshape(4, 3)
+        pull = 0.05 * (X - x) / ((X - x) @ (X - x) + 0.09) ** 1.5
+        return np.r_[V, force(t, X, V), v, pull - x / (x @ x)]
+
+    start = np.r_[satellite.x, satellite.v, star.x, star.v]
+    wanted = solve_ivp(rates, (0, 6), start, "DOP853", rtol=1e-12, atol=1e-12).y[6:9, -1]
+    np.testing.assert_allclose(found.x, wanted, atol=1e-8)
