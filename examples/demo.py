@@ -57,7 +57,7 @@ def impacts(count: int) -> None:
     """Test particles in the path of a planet that is large enough to hit."""
     masses, random = np.r_[1, 1e-3, np.zeros(count)], np.random.default_rng(0)
     a, phase = np.r_[1, random.uniform(0.8, 1.2, count)], random.uniform(0, 2 * np.pi, count + 1)
-    start = js.orbits.from_planets(masses, a=a, M=phase)
+    start = js.orbits.from_planets(masses, a=a, mean_anomaly=phase)
     system = js.nbody(masses, radii=np.r_[0.005, 0.002, np.zeros(count)], max_distance=10.0)
     fates = js.integrate(system, start, 40 * np.pi, tol=1e-9).fates
     print(f"{count:,} asteroids near a giant planet's orbit, for 20 of its years")
