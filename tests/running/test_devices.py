@@ -148,7 +148,7 @@ def batch(x, v):
 
 
 def bodies(masses, x, v):
-    return js.integrate(js.nbody(masses), js.State(x, v), 1.0, dt=0.1, method="r2").x
+    return js.integrate(js.nbody(masses), js.State(x, v), 1.0, dt=0.1, method="r2", check=False).x
 
 
 @pytest.mark.parametrize(
