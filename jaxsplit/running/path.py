@@ -13,7 +13,7 @@ from jaxsplit.arrays import as_float_array, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.reports import report
-from jaxsplit.running.run import Job, Options, row_maker, set_out
+from jaxsplit.running.run import Job, Options, Start, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adjoints import Adjoint
 from jaxsplit.stepping.advance import advance
@@ -23,6 +23,7 @@ from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled, own_settings
 from jaxsplit.tracing.differentiation import with_probe
+from jaxsplit.tracing.flow import Flow
 from jaxsplit.trees import PyTree, pytree, select
 
 DEGREE = 16
@@ -162,14 +163,17 @@ def _unjitted_first_front(options: Options, job: Job) -> _Front:
 _first_front = compiled(_unjitted_first_front, static_argnums=0)
 
 
-def _series(adjoint: Adjoint, course: Course, start: Position) -> tuple[PyTree, Position]:
-    """The series through the rows at the targets, and the position after them."""
+def _series(
+    adjoint: Adjoint, start: Start, row: Flow, position: Position, ts: Any
+) -> tuple[PyTree, Position]:
+    """The series through the rows at the times `ts`, and the position after them."""
 
     def transformed(rows: jax.Array) -> jax.Array:
         matrix = _TO_SERIES.astype(jnp.finfo(rows.dtype).dtype)
         return jnp.tensordot(matrix, rows - rows[0], 1).at[0].add(rows[0])
 
-    end, rows, _ = advance(course, start, adjoint)
+    course = Course(start.stepper, start.rule, start.targets(ts, position.node), row)
+    end, rows, _ = advance(course, position, adjoint)
     return jax.tree.map(transformed, (rows["x"], rows["v"])), end
 
 
@@ -201,14 +205,15 @@ def _unjitted_extend(
     shortest = 64 * eps * (abs(t0) + abs(t_end))
     fit = functools.partial(_series, options.adjoint._replace(segments=count * (DEGREE + 1)))
 
+    parts = Start(None, start.stepper, start.rule, None, None)  # type: ignore[arg-type]
+
     def attempt(old: _Front) -> tuple[_Front, _Piece]:
         rest = direction * (old.goal - old.t)
         length = jnp.where(rest <= old.length, rest, jnp.minimum(old.length, rest / 2))
         t = jnp.where(length == rest, old.goal, old.t + direction * length)
         ts = (old.t + (t - old.t) * ((1 + _NODES) / 2).astype(t.dtype)).at[-1].set(t)
-        course = Course(start.stepper, start.rule, start.targets(ts, old.position.node), row)
         # At a rest point the motion is smooth on any piece, but its derivatives are not.
-        (series, end), probe = with_probe(fit, course, old.position)
+        (series, end), probe = with_probe(fit, parts, row, old.position, lax.stop_gradient(ts))
         still, probe = lax.stop_gradient((series, probe[0]))
         accuracy = tol
         if tol is None:
@@ -234,7 +239,7 @@ def _unjitted_extend(
         least = jnp.where(earlier <= 1, 1.3, 0.8) * stands
         factor = jnp.where(excess > 1e6, 0.2, jnp.maximum(factor, least))
         position, t, extent = select(stands, (end, t, extent), (old.position, old.t, old.extent))
-        is_over = (direction * (goal - t) <= 0) | (has_failed & (old.status != Status.DONE))
+        is_over = (direction * (goal - t) <= 0) | (has_failed & (length <= shortest))
         status = jnp.where(has_failed, end.failure, old.status)
         following = jnp.maximum(length * factor, shortest)
         new = _Front(position, t, following, extent, goal, status, is_over)

@@ -28,7 +28,7 @@ from jaxsplit.systems.system import System
 from jaxsplit.warn import warn
 
 _COLLIDING = 1e-12  # of the distance at the start
-_SAFE_STEP_ERROR = 1e-6  # a step that was picked must do far better than just resolve the motion
+_SAFE_STEP_ERROR = 3e-4  # a step that was picked must stay well within the watch's limit
 
 
 def _order(bodies: Table, settings: Settings) -> np.ndarray:

@@ -24,6 +24,9 @@ from jaxsplit.trees import PyTree, minus, pytree, scaled, select, static
 # An error in speed grows into one of phase, some tens of times as large in one turn.
 _SHARE_OF_TOLERANCE = 0.5
 _ROUNDINGS = 8  # an error below this many roundings may be nothing else
+# Step doubling subtracts two results that were each rounded at every stage. That noise must lie
+# under the small share of the allowed error that the controller aims at, or steps shrink for ever.
+_ROUNDINGS_OF_DOUBLING = 8
 _FORCE_ERRORS = 10  # the worst body's force error, over the rms
 
 
@@ -35,7 +38,7 @@ class Part(NamedTuple):
     bend: Any  # the second difference
     size: Any  # of the variable itself
     position_rounding: Any  # the velocity that would move x by its last digit in this step
-    rounds: Any  # whether the estimate takes in the rounding of the variable itself
+    rounds: Any  # how much of the rounding of the variable itself the estimate takes in
 
 
 class Estimate(NamedTuple):
@@ -113,7 +116,7 @@ def _parts_by_null_rule(
     if rule.exponent:
         error *= power(jnp.where(residual < bend, residual / bend, 1), rule.exponent)
     rounding = jnp.finfo(h.dtype).eps * norm(start.x) * abs(rate)
-    return [Part(error, norm(minus(end.v, start.v)), bend, norm(start.v), rounding, False)]
+    return [Part(error, norm(minus(end.v, start.v)), bend, norm(start.v), rounding, 0)]
 
 
 def _parts_by_doubling(
@@ -128,7 +131,7 @@ def _parts_by_doubling(
         error = norm(minus(last, other)) / divisor
         error = error if defect is None else error + norm(defect) * abs(h) / 2
         bend = 4 * norm(minus(minus(last, mid), minus(mid, first)))
-        return Part(error, norm(minus(last, first)), bend, norm(last), 0, True)
+        return Part(error, norm(minus(last, first)), bend, norm(last), 0, _ROUNDINGS_OF_DOUBLING)
 
     phases = [measure.variables(phase) for phase in (start, middle, end, whole)]
     for i, pairs in enumerate(zip(*phases, strict=True)):

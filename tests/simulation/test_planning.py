@@ -102,7 +102,7 @@ def test_calm_planets_keep_a_fixed_step_which_the_watch_confirms():
     table = planets([1, 1e-3, 1e-3], a=[1, 2], e=[0.05, 0.05])
     run = js.io.run(table, 600, every=1)
     assert (run.settings.system, run.settings.tol) == ("planetary", None)
-    assert np.isnan(run.fallback_t) and 0 < run.step_error.max() < 1e-6
+    assert np.isnan(run.fallback_t) and 0 < run.step_error.max() < 3e-4
     np.testing.assert_allclose(run.last.x, reference(table, 600), rtol=0, atol=1e-8)
 
 

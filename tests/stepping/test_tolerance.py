@@ -80,6 +80,14 @@ def test_awkward_starts_work(x, v, k, push):
     np.testing.assert_allclose(end.x, exact, atol=1e-11, rtol=0)
 
 
+def test_rounding_in_the_estimate_does_not_shrink_the_steps():
+    sky = js.orbits.solar_system()
+    found = js.integrate(js.planetary(sky.masses, G=sky.G), sky.state, 3650.0)
+    assert found.steps < 600
+    wanted = js.integrate(js.nbody(sky.masses, G=sky.G), sky.state, 3650.0, tol=1e-14)
+    np.testing.assert_allclose(found.x, wanted.x, rtol=0, atol=1e-10)
+
+
 def test_the_pleiades_match_the_published_solution(data_file):
     problem = json.loads(data_file("pleiades.json").read_text())
     start = js.State(problem["positions"], problem["velocities"])
