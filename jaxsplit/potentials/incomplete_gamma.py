@@ -30,8 +30,9 @@ def _summed(s: Array, y: Array) -> Array:
     y = jnp.where(y > _SATURATED, _SATURATED, y)
     n = np.arange(_TERMS)
     # In powers of y over the changeover, no coefficient leaves the range of float32.
-    factors = _CHANGEOVER / (s[..., None, None] + n.astype(s.dtype))
-    coefficients = jnp.where(n <= n[:, None], factors, 1).prod(-1) / _CHANGEOVER
+    factors = _CHANGEOVER / (s[..., None, None] + jnp.array(n, s.dtype, ndmin=s.ndim + 2))
+    is_factor = np.array(n <= n[:, None], ndmin=s.ndim + 2)
+    coefficients = jnp.where(is_factor, factors, 1).prod(-1) / _CHANGEOVER
     # Summed in pairs (Estrin's scheme), the terms need not wait for each other as in Horner's.
     terms, power = (
         list(jnp.unstack(coefficients, axis=-1)),

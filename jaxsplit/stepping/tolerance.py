@@ -103,7 +103,8 @@ class Tolerance(StepRule):
         # A whole step may stand where a shorter side step failed. The way back is then as good.
         arrives = side & (stands | (target.direction * tick.h <= 0))
         accepted &= ~side
-        status = jnp.where(arrives | accepted, trial.status, jnp.where(side, 0, status))
+        has_fault = (arrives | accepted) & (trial.status != Status.DONE)
+        status = jnp.where(has_fault, trial.status, jnp.where(side, 0, status))
         memory = select(side, node.memory, memory)
         return Review(accepted, arrives, status, memory, (approach | side) & ~accepted & ~arrives)
 

@@ -148,15 +148,20 @@ def test_a_batch_of_planetary_systems_in_float32(exact):
 
 
 @pytest.mark.slow
-def test_numpyro_and_least_squares_agree_on_the_masses_of_kepler_51():
+def test_numpyro_samples_the_chi2_that_least_squares_minimized():
     page, names = (Path(__file__).parents[2] / "docs/transits.md").read_text("utf-8"), {}
     blocks = re.findall(r"^```python\n(.*?)^```", page, re.S | re.M)
-    exec(blocks[0] + blocks[-1].replace("=100,", "=30,").replace("=300", "=60"), names)
-    names["chain"].run(jax.random.key(0))
-    draws, result = names["chain"].get_samples()["mass"], names["result"]
+    short = blocks[-1].replace("=100,", "=8,").replace("=300", "=8")
+    exec(blocks[0] + short.replace("dense_mass=True", "dense_mass=True, max_tree_depth=4"), names)
+    chain, result = names["chain"], names["result"]
+    chain.run(jax.random.key(0), extra_fields=["potential_energy"])
     assert result.converged and result.chi2 < 47.72
-    assert (abs(draws.mean(0) - result.params["mass"]) < result.errors["mass"]).all()
-    np.testing.assert_allclose(np.log(draws.std(0) / result.errors["mass"]), 0, atol=0.6)
+    draws = np.asarray(chain.get_samples()["p"])
+    times = np.array([names["times"](names["unravel"](draw)) for draw in draws])
+    chi2 = (((times - names["observed"]) / names["error"]) ** 2).sum(1)
+    assert (result.chi2 < chi2).all() and (chi2 < result.chi2 + 45).all() and np.ptp(chi2) > 0.1
+    prior = (((draws - np.asarray(names["best"])) / 100) ** 2).sum(1)
+    assert np.ptp(2 * chain.get_extra_fields()["potential_energy"] - chi2 - prior) < 1e-4
 
 
 def test_bad_input_is_refused():

@@ -8,6 +8,7 @@ from common import CIRCLE, Counter, assert_close, by_hand, gravity, spring
 
 import jaxsplit as js
 from benchmarks import memory
+from jaxsplit.stepping import adjoints
 
 
 def pulsing(strength):
@@ -163,7 +164,8 @@ def test_gradient_over_a_million_steps_needs_a_bounded_number_of_states(adjoint,
     assert memory.chain_in_states(adjoint) < most
 
 
-def test_replays_grow_as_the_binomial_rule_says():
+def test_replays_grow_as_the_binomial_rule_says(monkeypatch):
+    monkeypatch.setattr(adjoints, "_LONGEST_TAPE", 1)
     counter = Counter()
 
     def gradient(adjoint):
@@ -179,4 +181,5 @@ def test_replays_grow_as_the_binomial_rule_says():
     checkpoint = gradient("checkpoint")
     for steps, replays in [(65, 1), (66, 2), (2200, 3)]:
         fewest = replays * steps - math.comb(64 + replays, 65)
-        assert counter.calls_in(lambda n=steps: checkpoint(1.0, n)) == 2 * steps + 1 + fewest
+        # Each step is also taken forwards, written on the tape, and swept.
+        assert counter.calls_in(lambda n=steps: checkpoint(1.0, n)) == 3 * steps + 2 + fewest
