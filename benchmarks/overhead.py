@@ -6,13 +6,13 @@ import numpy as np
 
 import jaxsplit as js
 from benchmarks.harness import Bench, Ratio
-from benchmarks.kepler import with_norm
+from benchmarks.kepler import force
 
 CALLS = 1000
 
 
 def run(bench: Bench) -> None:
-    system, start = js.newtonian(with_norm, 1.0), js.State([1.0, 0.0], [0.0, 1.0])
+    system, start = js.newtonian(force, 1.0), js.State([1.0, 0.0], [0.0, 1.0])
 
     def error(solution: Any) -> float:
         return np.abs(np.asarray(solution.x)[..., 0] - np.cos(solution.t)).max()

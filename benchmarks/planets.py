@@ -1,5 +1,6 @@
 """The outer solar system for 100,000 years, to a relative energy error of 1e-12, on one core."""
 
+from functools import partial
 from typing import Any
 
 import heyoka
@@ -57,8 +58,8 @@ def energy_error(rows: tuple[Any, Any]) -> float:
     return float(np.abs(energy / energy[0] - 1).max())
 
 
-def with_jaxsplit(dt: float) -> tuple[Any, Any]:
-    solution = js.integrate(js.planetary(MASSES, G=G), js.State(X, V), TIMES, dt=dt)
+def with_jaxsplit(check: bool, dt: float) -> tuple[Any, Any]:
+    solution = js.integrate(js.planetary(MASSES, G=G), js.State(X, V), TIMES, dt=dt, check=check)
     return solution.x, solution.v
 
 
@@ -105,12 +106,16 @@ def time_heyoka(bench: Bench) -> Any:
 
 
 def run(bench: Bench) -> None:
-    ours = bench.contender("jaxsplit", STEPS, with_jaxsplit, energy_error, ACCURACY)
+    ours, watched = (
+        bench.contender(name, STEPS, partial(with_jaxsplit, check), energy_error, ACCURACY)
+        for name, check in [("jaxsplit", False), ("jaxsplit with the watch", True)]
+    )
     saba = bench.contender(
         "REBOUND", STEPS, with_rebound, energy_error, ACCURACY, compile_seconds=0.0
     )
     taylor = time_heyoka(bench)
     bench.take_turns()
-    bench.faster(ours, saba, 1.5)
+    bench.faster(ours, saba, 2)
+    bench.faster(watched, saba, 1)
     bench.faster(ours, taylor, 1.5)
     bench.compiles_quickly(ours)

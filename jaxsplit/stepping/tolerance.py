@@ -176,9 +176,9 @@ class Tolerance(StepRule):
         most = jnp.where(memory.stiff_trials > 0.9 * _WINDOW, _MOST_STIFF_STEPS, MOST_STEPS)
         is_slow = abs(goal - memory.elapsed) > progress * (most / _WINDOW).astype(progress.dtype)
         is_slow &= is_due & (progress < self.dt * (_WINDOW / 2))
-        cause = jnp.where(
-            memory.broken_trials > 0, np.int32(Status.NON_FINITE), np.int32(Status.STIFF)
-        )
+        # A stiff equation overflows now and then; next to a NaN, every few trials do.
+        is_broken = memory.broken_trials > _WINDOW // 16
+        cause = jnp.where(is_broken, np.int32(Status.NON_FINITE), np.int32(Status.STIFF))
         none = jnp.zeros((), "int32")
         anew = memory._replace(
             trials=none, stiff_trials=none, broken_trials=none, window_start=memory.elapsed
