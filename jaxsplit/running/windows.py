@@ -11,7 +11,7 @@ from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Fates, State, Status
 from jaxsplit.systems.bodies import ephemeris
 from jaxsplit.systems.bodies.collisions import as_collisional
-from jaxsplit.systems.bodies.ephemeris import Ephemeris
+from jaxsplit.systems.bodies.ephemeris import BodyTable
 from jaxsplit.systems.bodies.mergers import Spheres
 
 PIECES = 256
@@ -34,7 +34,7 @@ class Frontier(NamedTuple):
 class Window(NamedTuple):
     """A span, perhaps empty, in which the massive bodies neither merge nor escape."""
 
-    table: Ephemeris
+    table: BodyTable
     span: Any
     bodies: Spheres  # at its start
     fates: Fates | None
@@ -88,7 +88,7 @@ def next_window(options: Options, job: Job, old: Frontier, rest: Any) -> tuple[W
     rounding = _ROUNDINGS * (length(bodies.x) + size) + 4 * span * length(bodies.v)
     ratios = (errors / (job.tol * size + eps * rounding)).max(1)
     count = jnp.argmin(jnp.append(ratios <= 1, False)).astype("int32")
-    table = Ephemeris(positions, velocities, 2 * spacing, count)
+    table = BodyTable(positions, velocities, 2 * spacing, count)
     covered = table.length * count.astype(rest.dtype)
 
     factor = jnp.clip(0.85 * jnp.nanmax(ratios, initial=0) ** (-1 / 9), 0.25, 4)

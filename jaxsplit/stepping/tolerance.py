@@ -174,7 +174,7 @@ class Tolerance(StepRule):
         """At the end of each window, give up a run that would take too many steps to its goal."""
         is_due, progress = memory.trials >= _WINDOW, abs(memory.elapsed - memory.window_start)
         most = jnp.where(memory.stiff_trials > 0.9 * _WINDOW, _MOST_STIFF_STEPS, MOST_STEPS)
-        is_slow = abs(goal - memory.elapsed) > progress * (most / _WINDOW).astype(progress.dtype)
+        is_slow = abs(goal - memory.elapsed) > progress * most.astype(progress.dtype) / _WINDOW
         is_slow &= is_due & (progress < self.dt * (_WINDOW / 2))
         # A stiff equation overflows now and then; next to a NaN, every few trials do.
         is_broken = memory.broken_trials > _WINDOW // 16

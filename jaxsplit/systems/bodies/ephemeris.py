@@ -22,7 +22,7 @@ _CONDITIONS = [
 _HERMITE = np.linalg.inv(_CONDITIONS)
 
 
-class Ephemeris(NamedTuple):
+class BodyTable(NamedTuple):
     """From the time 0 on. Coefficients have shape (pieces, DEGREE + 1, d, bodies)."""
 
     x: Any

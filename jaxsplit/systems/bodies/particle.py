@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxsplit.gravity import contacts
 from jaxsplit.gravity.contacts import Passage, band, length
 from jaxsplit.state import State, Status
-from jaxsplit.systems.bodies.ephemeris import Ephemeris
+from jaxsplit.systems.bodies.ephemeris import BodyTable
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.system import Phase, Span, System
 from jaxsplit.systems.wrapper import Wrapper
@@ -26,7 +26,7 @@ class Particle(System):
     `w` is the twin of the velocity, if there is an `extra`.
     """
 
-    sources: Ephemeris
+    sources: BodyTable
     gm: Any
     softening2: Any  # with each source
     extra: Function | None
