@@ -157,7 +157,6 @@ class ErrorEstimator(Estimator):
 
     tol: Any
     judge: Flow  # (tick's t and h, start, end, evidence, recent step, peaks) -> Estimate
-    defect: Flow | None
     weights: tuple[complex, ...] | None = static()
 
     @classmethod
@@ -167,10 +166,9 @@ class ErrorEstimator(Estimator):
         """The estimator for phases like `phase`."""
         method, is_free = stepper.method, stepper.field_is_acceleration
         rule = null_rule(method, True, True) if is_free else None
-        defect = measure.defect and Flow.of(measure.defect, t, phase)
         if rule is None:
             parts_of = functools.partial(_parts_by_doubling, method.order)
-            evidence: Any = phase, phase, defect.blank() if defect else (None, None)
+            evidence: Any = phase, phase, stepper.defect.blank() if stepper.defect else (None, None)
             count = sum(1 + (v is not None) for _, v in measure.variables(phase))
         else:
             parts_of = functools.partial(_parts_by_null_rule, rule)  # type: ignore[arg-type]
@@ -195,7 +193,7 @@ class ErrorEstimator(Estimator):
             return _judged(parts, tol, method.order, noise, abs(h) / recent, peaks)
 
         flow = Flow.of(judge, t, t, phase, phase, evidence, t, [t] * count)
-        return cls(tol, flow, defect, rule and rule.weights)
+        return cls(tol, flow, rule and rule.weights)
 
     @property
     def parts(self) -> int:
@@ -218,7 +216,7 @@ class ErrorEstimator(Estimator):
             return (second_last, last, stepper.step(part, select(number == 2, last, phase))), None
 
         whole, middle, end = loops.scan(one, (phase,) * 3, np.arange(3, dtype="int32"))[0]
-        defects = self.defect(tick.t0 + tick.h, end) if self.defect else (None, None)
+        defects = stepper.defect(tick.t0 + tick.h, end) if stepper.defect else (None, None)
         return end, (middle, whole, defects)
 
     def step(self, stepper: Stepper, tick: Tick, node: Node) -> Trial:

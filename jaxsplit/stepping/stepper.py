@@ -108,6 +108,7 @@ class Stepper:
     kick: Flow
     status: Flow
     jump: Flow | None
+    defect: Flow | None  # see `ErrorNorm.defect`; here, so that it moves with the other flows
     method: Method = static()
     kind: str = static()
     in_physical_time: bool = static()
@@ -132,6 +133,7 @@ class Stepper:
             broken = (own == Status.DONE) & ~all_finite(after.replace(lost=None))
             return jnp.where(broken, np.int32(Status.NON_FINITE), own)
 
+        defect = real.error_norm.defect
         is_small = phase.w is None and 2 * jnp.size(jax.tree.leaves(phase)[0]) <= _FEW_NUMBERS
         return cls(
             Flow.of(real.reset, t, phase),
@@ -140,6 +142,7 @@ class Stepper:
             Flow.of(inside.kick, z, moving, field.blank(), Span(z, z, z)),
             Flow.of(status, phase, phase, t),
             None if type(system).jump is System.jump else Flow.of(real.jump, t, phase),
+            defect and Flow.of(defect, t, phase),
             method,
             system.kind,
             system.clock is None,

@@ -290,9 +290,9 @@ def test_radii_take_the_unit_of_the_positions_and_never_cost_the_table(read, tmp
         return read(table(f"{HEADER},{title}", *map(",".join, zip(ROWS, cells, strict=True))))
 
     assert read(CLEAN).radii is None
-    plain = gather(tmp_path / "bodies.csv", "au-day").fingerprint()
+    plain = gather(tmp_path / "bodies.csv", "au-day").fingerprint(False)
     assert with_radii("radius", "0.5", "0.25", "").radii.tolist() == [0.5, 0.25, 0]
-    assert gather(tmp_path / "bodies.csv", "au-day").fingerprint() == plain
+    assert gather(tmp_path / "bodies.csv", "au-day").fingerprint(False) == plain
     assert with_radii("Radius [R_sun]", "1", "0", "0").radii[0] == pytest.approx(695_700 / AU_KM)
     flawed = with_radii("radius", "big", "1", "1")
     assert flawed.radii is None and "'radius' is passed over" in flawed.notes[0]

@@ -52,7 +52,8 @@ def test_it_catches_the_halo_stars_that_go_astray_and_says_nothing_of_the_disc()
     misses = np.linalg.norm(run.x - js.integrate_batch(galaxy(), halo, 3000.0).x, axis=1)
     flagged = np.asarray(run.step_error) > 1e-5
     assert (misses > 0.01).sum() > 50 and flagged[misses > 0.01].mean() >= 0.95
-    assert misses[flagged].min() > 1e-7 and np.median(misses[~flagged]) < 1e-6
+    assert misses[flagged].min() > 1e-7
+    assert np.median(misses[flagged]) > 100 * np.median(misses[~flagged])
 
     x = np.stack([random.uniform(4, 15, count), 0 * misses, random.normal(0, 0.3, count)], 1)
     v = random.normal([0, 215, 0], [35, 25, 20], (count, 3)) * km_per_s

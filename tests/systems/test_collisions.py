@@ -1,11 +1,14 @@
 """Bodies that touch merge or stop the run, and those that go too far leave it."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import assert_close
 from scipy.integrate import solve_ivp
+from scipy.spatial.distance import pdist
 
 import jaxsplit as js
 
@@ -200,9 +203,12 @@ def test_a_disc_merges_as_in_rebound():
     for m, (x, y, z), (vx, vy, vz) in zip(masses, *map(np.array, (start.x, start.v)), strict=True):
         simulation.add(m=m, r=0.008, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     simulation.collision, simulation.collision_resolve = "direct", "merge"
-    # REBOUND looks for contact only between steps.
-    for t in np.linspace(0, 12, 24001):
-        simulation.integrate(t)
+    # REBOUND looks for contact only between steps, so they shrink as the closest pair nears it.
+    while simulation.t < 12:
+        simulation.serialize_particle_data(xyz=(x := np.empty((simulation.N, 3))))
+        radii = np.array([p.r for p in simulation.particles])
+        gaps = pdist(x) - (radii + radii[:, None])[np.triu_indices(len(x), 1)]
+        simulation.integrate(min(simulation.t + np.clip(gaps.min() / 0.3, 1e-7, 0.01), 12))
     theirs = np.array([[p.m, *p.xyz] for p in simulation.particles])
     ours = np.c_[run.masses, run.x][run.masses > 0]
     assert len(ours) == len(theirs) <= 27
@@ -218,7 +224,9 @@ def test_a_growing_disc_keeps_mass_momentum_and_its_account_of_energy():
     run = js.integrate(system, start, ts)
     assert run.ok.all()
     assert np.count_nonzero(run.fates.t > 0) > 50
-    np.testing.assert_allclose(run.masses.sum(1), masses.sum(), rtol=1e-15)
+    np.testing.assert_allclose(
+        [math.fsum(row) for row in np.asarray(run.masses)], math.fsum(masses), rtol=1e-15
+    )
     np.testing.assert_allclose(js.momentum(system, run), 0, atol=1e-17)
     lost = (ts[:, None] >= run.fates.t) @ run.fates.energy
     np.testing.assert_allclose(js.energy(system, run) + lost, js.energy(system, start), rtol=1e-11)
