@@ -237,7 +237,7 @@ def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
 @every_system
 def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name):
     def run(knobs):
-        return score(js.integrate(*set_up(name, knobs), 1.5))
+        return score(js.integrate(*set_up(name, knobs), 1.0))
 
     values, gradients = quick_jit(jax.vmap(jax.value_and_grad(run)))(KNOBS)
     direction = np.array([0.7, 1.0, -1.3])
