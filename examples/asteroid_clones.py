@@ -77,6 +77,7 @@ def main(argv: list[str] | None = None) -> None:
     ax.plot(*aim[hit].T, ".", color="tab:red", markersize=2, label="hit")
     ax.add_patch(plt.Circle((0, 0), 1, fill=False, color="tab:blue", zorder=3, label="the Earth"))
     ax.set(aspect="equal", xlabel="aim, in Earth radii", ylabel="aim, in Earth radii")
+    ax.set(xlim=(-5, 5), ylim=(-3, 3))
     ax.legend(markerscale=4)
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "asteroid_clones.png", dpi=90)

@@ -32,7 +32,9 @@ def pytree(cls: type[_T]) -> type[_T]:
 
 def exportable(cls: type[_T]) -> type[_T]:
     """Let `jax.export` serialize this named tuple, or this pytree class with plain static data."""
-    name = f"{cls.__module__.partition('.')[0]}.{cls.__qualname__}"
+    if not cls.__module__.startswith("jaxsplit."):
+        return cls  # a user's class may be defined again, as in a notebook, and a name may not
+    name = f"jaxsplit.{cls.__qualname__}"
     if issubclass(cls, tuple):
         return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
 

@@ -22,7 +22,7 @@ RELEASED_PAGES = sorted(ROOT.glob("tests/released_manual/*.md"))
 TESTS = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
 MODULES = [m.name for m in pkgutil.walk_packages(js.__path__, "jaxsplit.") if "__" not in m.name]
 SLOW = pytest.mark.slow
-NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
+NUMBER = re.compile(r"≈?-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 @pytest.fixture(autouse=True)
@@ -33,11 +33,17 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def same_but_for_rounding(printed, shown):
-    """Figures at the level of rounding differ between processors, and so may a solver's steps."""
+    """Figures at the level of rounding differ between processors, and so may a solver's steps.
+
+    A figure after ≈ is one that rounding moves further, as in a chaotic orbit.
+    """
     printed, shown = (re.sub(r"converged in \d+", "converged in", t) for t in (printed, shown))
-    figures = [[float(n) for n in NUMBER.findall(text)] for text in (printed, shown)]
     words = [NUMBER.sub(" ", text).split() for text in (printed, shown)]
-    return words[0] == words[1] and figures[0] == pytest.approx(figures[1], rel=1e-6, abs=1e-12)
+    wanted = [
+        pytest.approx(float(n.lstrip("≈")), rel=0.02 if "≈" in n else 1e-6, abs=1e-12)
+        for n in NUMBER.findall(shown)
+    ]
+    return words[0] == words[1] and list(map(float, NUMBER.findall(printed))) == wanted
 
 
 @pytest.mark.parametrize(
@@ -63,6 +69,8 @@ def run_blocks(page, capsys):
         if language == "python":
             exec(compile(code, str(page), "exec", dont_inherit=True), namespace)
             printed = capsys.readouterr().out
+            if page in RELEASED_PAGES:  # a later release may say more
+                printed = re.sub(r"^step error .*\n", "", printed, flags=re.M)
             assert not shown or same_but_for_rounding(printed, shown), printed
         for line in code.splitlines() if language == "sh" else []:
             if line.startswith("jaxsplit "):

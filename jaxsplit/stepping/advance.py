@@ -115,10 +115,8 @@ def _with_derivatives(
         segment = dataclasses.replace(segment, **common)
         return (differentiable(segment, phase, reached, adjoint),) * 2
 
-    common = {name: value for name, value in vars(whole).items() if value is getattr(side, name)}
-    whole, side = (
-        dataclasses.replace(a, **dict.fromkeys(common.keys() - {"_class"})) for a in (whole, side)
-    )
+    common = {name: value for name, value in vars(whole).items() if name in ("stepper", "rule")}
+    whole, side = (dataclasses.replace(a, **dict.fromkeys(common)) for a in (whole, side))
     parts = jax.tree.map(lambda *both: jnp.stack(both), (whole, end.phase), (side, there))
     there, phases = loops.scan(follow, start.phase, parts)
     return end._replace(phase=jax.tree.map(lambda both: both[0], phases)), there

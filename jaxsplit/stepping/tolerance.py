@@ -4,7 +4,6 @@ The steps depend on the start alone, and on no target, so saving or stopping cha
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -194,12 +193,8 @@ class Tolerance(StepRule):
         return self._from(stepper, node, h, jnp.ones_like(node.index))
 
     def _from(self, stepper: Stepper, node: Node, h: Any, count: Any) -> "AdaptiveSteps":
-        memory = lax.stop_gradient(node.memory)
-        return AdaptiveSteps(stepper, self.t0 + memory.elapsed, h, count, self._for_replay, memory)
-
-    @functools.cached_property
-    def _for_replay(self) -> "Tolerance":
-        return lax.stop_gradient(dataclasses.replace(self, resolution=None))
+        rule, memory = lax.stop_gradient((dataclasses.replace(self, resolution=None), node.memory))
+        return AdaptiveSteps(stepper, self.t0 + memory.elapsed, h, count, rule, memory)
 
 
 def _rest(memory: Memory, elapsed: Any) -> Any:

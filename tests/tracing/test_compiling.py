@@ -10,6 +10,7 @@ import pytest
 from common import CIRCLE, spring
 
 import jaxsplit as js
+from jaxsplit.trees import pytree
 
 OPTIONS = {"dt": 0.25, "method": "r2"}
 X = np.random.default_rng(0).normal(size=(3, 3))
@@ -35,6 +36,16 @@ def test_an_exported_run_is_serialized_and_read_back():
     solution = jax.export.deserialize(stored).call(CIRCLE)
     assert solution.status is js.Status.DONE and isinstance(solution.final, js.State)
     np.testing.assert_allclose(solution.x, [np.cos(1), np.sin(1)], atol=0.01)
+
+
+def test_a_users_class_can_be_defined_again_as_in_a_notebook():
+    for rate in (1.0, 2.0):
+
+        @pytree
+        class Decay:
+            rate: float
+
+        assert jax.jit(lambda decay: decay.rate)(Decay(rate)) == rate
 
 
 def test_vmap_shares_the_single_numbers_of_a_state():
