@@ -1,6 +1,7 @@
 """Kepler-51: 53 transits to 0.02 s, their Jacobian by 15 parameters, and the gradient of χ²."""
 
 import functools
+import multiprocessing
 import os
 from collections.abc import Callable
 from importlib.metadata import distribution
@@ -56,50 +57,60 @@ def ours(system: Callable[..., Any], option: str, setting: float) -> Model:
 
 
 def jnkepler(dt: float) -> Model:
-    os.environ["XLA_FLAGS"], flags = PEER_FLAGS, os.environ.get("XLA_FLAGS", "")
-    from jnkepler.jaxttv import JaxTTV  # which warns unless it sees the flag
+    from jnkepler.jaxttv import JaxTTV
 
-    os.environ["XLA_FLAGS"] = flags
     each = [OBSERVED[k == PLANET] for k in (1, 2, 3)]
     model = JaxTTV(EPOCH, T_END, dt, each, PARAMETERS["period"], print_info=False)
     return lambda p: model.get_transit_times_obs(p | {"pmass": p["mass"]})[0]
 
 
-def run(bench: Bench) -> None:
-    exact = by_ias15()
+def chi2(model: Model, p: dict[str, Any]) -> jax.Array:
+    return jnp.sum(((model(p) - OBSERVED) / ERROR) ** 2)
 
-    def chi2(model: Model, p: dict[str, Any]) -> jax.Array:
-        return jnp.sum(((model(p) - OBSERVED) / ERROR) ** 2)
 
-    def three_jobs(name: str, model: Any, settings: list[float], **jit: Any) -> list[Timing]:
-        """The derivatives are timed at the setting that gives the times to the accuracy."""
-        jitted = functools.cache(lambda setting: jax.jit(model(setting), **jit))
-        times = bench.contender(
-            f"{name}: times",
-            settings,
-            lambda setting: jitted(setting)(PARAMETERS),
-            lambda times: 86400 * abs(times - exact).max(),
-            ACCURACY,
-        )
-        setting = float(times.setting)
-        jobs = {
-            "Jacobian": jax.jit(jax.jacfwd(model(setting)), **jit),
-            "gradient": jax.jit(jax.grad(functools.partial(chi2, model(setting))), **jit),
-        }
-        return [times] + [
-            bench.contender(
-                f"{name}: {job}", [setting], lambda _, f=f: f(PARAMETERS), lambda _: times.error, 1
-            )
-            for job, f in jobs.items()
-        ]
-
-    fixed = three_jobs("jaxsplit, dt", functools.partial(ours, js.planetary, "dt"), [10, 7, 5, 3])
-    adaptive = three_jobs(
-        "jaxsplit, tol", functools.partial(ours, js.nbody, "tol"), [5e-9, 2e-9, 1e-9, 5e-10]
+def three_jobs(bench: Bench, name: str, model: Any, settings: list[float]) -> list[Timing]:
+    """The derivatives are timed at the setting that gives the times to the accuracy."""
+    exact, jitted = by_ias15(), functools.cache(lambda setting: jax.jit(model(setting)))
+    times = bench.contender(
+        f"{name}: times",
+        settings,
+        lambda setting: jitted(setting)(PARAMETERS),
+        lambda times: 86400 * abs(times - exact).max(),
+        ACCURACY,
     )
-    flag, value = PEER_FLAGS.removeprefix("--").split("=", 1)
-    peer = three_jobs("jnkepler", jnkepler, [1.5, 1.0, 0.7], compiler_options={flag: value})
+    setting = float(times.setting)
+    jobs = {
+        "Jacobian": jax.jit(jax.jacfwd(model(setting))),
+        "gradient": jax.jit(jax.grad(functools.partial(chi2, model(setting)))),
+    }
+    derivatives = [
+        bench.contender(
+            f"{name}: {job}", [setting], lambda _, f=f: f(PARAMETERS), lambda _: times.error, 1
+        )
+        for job, f in jobs.items()
+    ]
     bench.take_turns()
+    return [times, *derivatives]
+
+
+def time_jnkepler() -> list[Timing]:
+    jax.config.update("jax_enable_x64", True)
+    return three_jobs(Bench(1), "jnkepler", jnkepler, [1.5, 1.0, 0.7])
+
+
+def run(bench: Bench) -> None:
+    fixed, adaptive = (
+        three_jobs(bench, f"jaxsplit, {option}", functools.partial(ours, system, option), settings)
+        for system, option, settings in [
+            (js.planetary, "dt", [10, 7, 5, 3]),
+            (js.nbody, "tol", [5e-9, 2e-9, 1e-9, 5e-10, 2e-10, 1e-10]),
+        ]
+    )
+    # XLA reads its flags once, so jnkepler gets those that it asks for in a process of its own.
+    os.environ["XLA_FLAGS"] = PEER_FLAGS
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        peer = pool.apply(time_jnkepler)
+    bench.timings += peer
     for timings in (fixed, adaptive):
         for own, other, target in zip(timings, peer, (1, 4, 1), strict=True):
             bench.faster(own, other, target)

@@ -19,7 +19,7 @@ from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Lanes, Operands
-from jaxsplit.tracing.tiles import in_rounds, tile_width
+from jaxsplit.tracing.tiles import in_rounds, packed_width
 from jaxsplit.trees import PyTree, select
 
 STOPPED = np.int32(-1)
@@ -236,7 +236,9 @@ def integration_loop(size: int, lanes: Lanes, operands: Operands) -> Outcome:
         course.row.blank((), (*paces, count)) if paces else course.row.blank(lanes.shape, (count,))
     )
 
-    width = tile_width(size, *paces) if paces and lanes.on_cpu and not rule.shares_steps() else None
+    width = (
+        packed_width(size, *paces) if paces and lanes.on_cpu and not rule.shares_steps() else None
+    )
     if width is None or width >= paces[0]:
         block = block_length(course.stepper, size, lanes.on_cpu)
         carry, rows = _advance(course, start, None, block, carry, rows)

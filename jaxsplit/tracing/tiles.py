@@ -13,6 +13,7 @@ from jaxsplit.trees import PyTree
 
 _TILE_NUMBERS = 768  # with its temporaries, such a tile stays in the first-level cache
 _LANE_GROUP = 64  # a whole turn of an unrolled vector loop
+_LEAST_TILES = 32
 
 
 def tile_width(size: int, count: int) -> int:
@@ -22,6 +23,12 @@ def tile_width(size: int, count: int) -> int:
     widest = _LANE_GROUP * max(1, _TILE_NUMBERS // size // _LANE_GROUP)
     number = max(1, math.ceil(count / widest))
     return min(widest, _LANE_GROUP * math.ceil(count / number / _LANE_GROUP))
+
+
+def packed_width(size: int, count: int) -> int:
+    """The same for `in_rounds`. Narrow tiles leave few lanes idle while the slowest orbits end."""
+    share = _LANE_GROUP * max(1, count // _LEAST_TILES // _LANE_GROUP)
+    return min(tile_width(size, count), share)
 
 
 def tiled(tree: PyTree, width: int, number: int) -> PyTree:
