@@ -60,7 +60,7 @@ def run(bench: Bench) -> None:
     wanted = with_rebound(x, v, "ias15", GROUP, 1e-12)
 
     def misses(ends: Any) -> int:
-        return np.count_nonzero(~(np.linalg.norm(ends - wanted, axis=1) <= 150 * KM))
+        return int(np.sum(~(np.linalg.norm(ends - wanted, axis=1) <= 150 * KM)))
 
     tolerances = [tol for tol in TOLERANCES if tol <= 1e-9]
     ours = bench.contender("jaxsplit", tolerances, partial(with_jaxsplit, x, v), misses, MISSES)

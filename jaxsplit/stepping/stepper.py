@@ -248,7 +248,8 @@ class Stepper:
 
         def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
             phase = self.drifted(tick, row[0], carry[0])
-            new = loops.computed_once(self.field_at(tick, row[0], phase))
+            new = self.field_at(tick, row[0], phase)
+            new = loops.computed_once(new) if with_ends else new
             return (*kicked(phase, new, carry[1], row), None if field is None else new), None
 
         if field is not None:
