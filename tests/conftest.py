@@ -15,6 +15,7 @@ CACHE = Path(__file__).parents[1] / ".jax_cache"
 for name, value in {
     "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR", str(CACHE)),
     "jax_persistent_cache_min_compile_time_secs": 0.05,
+    "jax_traceback_in_locations_limit": 0,
 }.items():
     jax.config.update(name, value)
     os.environ[name.upper()] = str(value)

@@ -60,6 +60,7 @@ def test_a_terminal_gets_the_time_left(command, monkeypatch):
     assert "left" in command("run solar-system --until 1yr --every 10")[2]
 
 
+@pytest.mark.slow
 def test_a_poor_energy_error_gets_a_warning_with_advice(command):
     status, out, err = command("run pair.csv --units nbody --until 20 --dt 0.5 --method r2")
     assert status == 0 and out.splitlines()[-1].startswith("energy error")

@@ -37,6 +37,7 @@ def test_king_models_end_at_the_known_tidal_radius(w0, concentration):
     assert 0.9 < edge / 10**concentration < 1.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_radii_of_given_mass_hold_still_for_several_crossing_times(name):
     def radii_of_given_mass(x):

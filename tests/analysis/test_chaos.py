@@ -9,6 +9,7 @@ from examples.close_approaches import sun
 KEPLER, ELLIPSE = js.conservative(sun), js.State([1.0, 0], [0, 1.1])
 
 
+@pytest.mark.slow
 def test_megno_tends_to_two_on_a_kepler_orbit_either_way_in_time():
     misses = abs(np.asarray(js.megno(KEPLER, ELLIPSE, [1e2, 1e3, 3e4, -3e4], dt=0.3)) - 2)
     assert misses[0] > misses[1] > misses[2]
@@ -57,6 +58,7 @@ def rebound_megno(rebound, x, v):
     return simulation.megno()
 
 
+@pytest.mark.slow
 def test_the_stability_map_agrees_with_rebound(tmp_path):
     a, e, megno = stability_map.main(["--quick", "--out", str(tmp_path)])
     assert np.isnan(megno[1:, 0]).all()  # These orbits cross.

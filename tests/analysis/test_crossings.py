@@ -41,6 +41,7 @@ def assert_zeros(solution, expected, status=DONE, atol=1e-12):
     np.testing.assert_array_equal(np.isnan(solution.x), ~np.asarray(solution.ok))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "t_end", "half_turns", "status"),
     [
@@ -81,11 +82,13 @@ def test_a_condition_that_turns_nan_ends_the_search_aloud():
         assert_zeros(search(COSINE, 9.0, UNDEFINED), [np.pi / 2], js.Status.NON_FINITE)
 
 
+@pytest.mark.slow
 def test_direction_goes_by_time_whichever_way_the_run_goes():
     assert_zeros(search(COSINE, 9.0, direction=-1), [np.pi / 2, 5 * np.pi / 2])
     assert_zeros(search(COSINE, -9.0, direction=-1), [-3 * np.pi / 2])
 
 
+@pytest.mark.slow
 def test_a_search_from_final_finds_the_zeros_left_out():
     assert_zeros(search(search(COSINE, 15.0).final, 15.0), [3.5 * np.pi, 4.5 * np.pi])
 
@@ -115,6 +118,7 @@ def test_a_zero_a_collision_and_the_end_are_taken_in_order(zero_at, t_end, found
     assert zeros.status == (js.Status.COLLISION if collides else DONE)
 
 
+@pytest.mark.slow
 def test_a_regularized_comet_turns_every_half_period():
     comet, start = js.regularized(js.conservative(sun)), js.State([1e-3, 0], [0, 1999**0.5])
     turns = js.crossings(
@@ -124,6 +128,7 @@ def test_a_regularized_comet_turns_every_half_period():
     np.testing.assert_allclose(turns.saved, [-1.999, 1e-3, -1.999], rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_gradients_are_exact_in_a_batch_with_unused_rows():
     def total(k):
         zeros = search(COSINE, 6.0, lambda s: s.x, k, adjoint="reversible")
@@ -137,6 +142,7 @@ def test_gradients_are_exact_in_a_batch_with_unused_rows():
     np.testing.assert_allclose(slopes, expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_henon_heiles_section_lies_on_the_true_orbits(tmp_path):
     points = jax.tree.map(np.asarray, poincare_section.main(["--quick", "--out", str(tmp_path)]))
     assert points.ok.all() and (points.v[..., 0] > 0).all()
@@ -151,6 +157,7 @@ def test_the_henon_heiles_section_lies_on_the_true_orbits(tmp_path):
     np.testing.assert_allclose([*points.x[3, 9], *points.v[3, 9]], exact, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_transit_times_weigh_the_unseen_neighbour(tmp_path):
     result = transit_times.main(["--quick", "--out", str(tmp_path)])
     assert result.converged and result.chi2 < 2 * result.dof
@@ -174,6 +181,7 @@ def test_bad_input_is_refused(changes, message):
         js.crossings(js.newtonian(hooke, 1.0), COSINE, **arguments)
 
 
+@pytest.mark.slow
 def test_a_blow_up_after_a_zero_spoils_neither_its_gradient_nor_a_terminal_search():
     # Above the ground it falls freely. Below, a huge force throws it to overflow.
     def fall(g, terminal):

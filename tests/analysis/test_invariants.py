@@ -8,6 +8,7 @@ import jaxsplit as js
 from jaxsplit.state import Fates
 
 
+@pytest.mark.slow
 def test_masses_other_than_one_do_not_confuse_velocity_and_momentum():
     masses = np.array([4.0, 0.25])
     system = js.conservative(lambda t, x: jnp.sum(x**2) / 2, mass=masses)
@@ -60,6 +61,7 @@ def test_accelerations_of_a_system_that_has_none_are_refused_by_name():
         js.accelerations(js.first_order(lambda t, x: x), js.State(1.0))
 
 
+@pytest.mark.slow
 def test_bodies_that_are_gone_add_nothing():
     gone = np.full((2, 2), np.nan)
     x, v = (np.array([np.r_[a, a + 1], np.r_[a, gone]]) for a in (X, V))

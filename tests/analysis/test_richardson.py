@@ -19,6 +19,7 @@ def circle_error(x):
     return np.linalg.norm(x - np.stack([np.cos(TIMES), np.sin(TIMES)], axis=1), axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "gm", "miss"),
     [
@@ -36,6 +37,7 @@ def test_the_kepler_table_matches_extended_precision(steps, gm, miss):
     assert_allclose(-solution.x[1], miss, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "dt"), [("r2", 0.04), ("rkn4", 0.2), ("r4_complex", 0.1)])
 def test_it_gains_two_orders_and_estimates_the_finer_error_at_every_time(method, dt):
     system = js.newtonian(gravity, 1.0)
@@ -55,6 +57,7 @@ def test_a_time_inside_the_first_step_is_extrapolated_too():
     assert circle_error(solution.x)[2] < 0.1 * np.linalg.norm(error.x[2])
 
 
+@pytest.mark.slow
 def test_saved_quantities_are_extrapolated_and_differentiable():
     def end(k):
         spring = js.newtonian(lambda t, x: -k * x)

@@ -110,6 +110,7 @@ def test_a_face_on_orbit_has_no_transit_and_says_so():
         assert np.isnan(times(COMPACT | {"inc": np.zeros(3)})).all()
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_of_rebounds_times(exact):
     change = {name: RANDOM.normal(size=len(a)) for name, a in COMPACT.items()}
     change["masses"] *= COMPACT["masses"] * 100

@@ -29,6 +29,7 @@ def miss(method, dt, start=ORBIT, run=js.integrate):
     return np.linalg.norm(end.x - start.x, axis=-1).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-3, 1e-9])
 def test_the_choice_meets_the_tolerance_and_reports_its_error(tol):
     best = js.tune(KEPLER, ORBIT, TEN_PERIODS, tol)
@@ -37,6 +38,7 @@ def test_the_choice_meets_the_tolerance_and_reports_its_error(tol):
     assert best.force_calls == round(TEN_PERIODS / best.dt) * best.method.stages
 
 
+@pytest.mark.slow
 def test_a_batch_is_served_at_its_worst_and_no_method_is_much_cheaper():
     e = np.linspace(0.0, 0.4, 200)
     e[101] = 0.6  # Not among the first pilots.
@@ -53,6 +55,7 @@ def test_it_tunes_backwards_among_the_methods_given():
     assert best.method.name == "rkn4" and 0.5e-4 < miss("rkn4", best.dt) <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_force_that_depends_on_velocity_gets_a_method_that_is_valid_for_it():
     damped = js.linear_in_velocity(lambda t, x: -1.01 * x, lambda t, x: -0.2)
     start = js.State(1.0, -0.1)
@@ -108,6 +111,7 @@ def test_particles_are_told_from_orbits(system, shape, expected):
     assert is_batch(system, state_of_shape(*shape), 0.1) == expected
 
 
+@pytest.mark.slow
 def test_doubt_about_a_batch_is_an_error_that_a_keyword_settles():
     chain, state = js.newtonian(lambda t, x: jnp.mean(x, axis=0) - x), state_of_shape(4, 3)
     with pytest.raises(ValueError, match="batch=False or batch=True"):
@@ -137,6 +141,7 @@ def test_tune_under_jit_says_where_to_call_it():
         jax.jit(lambda t: js.tune(KEPLER, ORBIT, t, 1e-6).dt)(1.0)
 
 
+@pytest.mark.slow
 def test_stars_in_a_galaxy_meet_the_tolerance_cheaply():
     G, km_s, potentials = js.orbits.G["kpc-myr"], 1.0227e-3, js.potentials
     galaxy = js.conservative(
@@ -161,6 +166,7 @@ def test_stars_in_a_galaxy_meet_the_tolerance_cheaply():
         assert np.linalg.norm(cheaper - exact, axis=1).max() > 1e-6, name
 
 
+@pytest.mark.slow
 def test_regularized_steps_that_outgrow_the_run_do_not_pass_for_accurate():
     system = js.regularized(js.conservative(lambda t, x: -1 / jnp.linalg.norm(x)))
     start = at_pericentre(np.float64(0.999))

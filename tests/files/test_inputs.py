@@ -7,6 +7,7 @@ import jaxsplit as js
 AU_KM = 149_597_870.7
 
 
+@pytest.mark.slow
 def test_ceres_meets_the_last_row_of_its_file_within_50_km(data_file):
     path = data_file("horizons/ceres_csv_au_d.txt")
     ceres = js.io.read_horizons(path)

@@ -180,6 +180,7 @@ def test_several_starts_escape_a_false_minimum():
     assert result.chi2 == result.start_chi2[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, LBFGS, optax.sgd(2.0)], ids=["trf", "lbfgs", "sgd"])
 def test_the_fit_steps_back_from_nan(optimizer):
     tried = []
@@ -242,6 +243,7 @@ def smooth(units, p):
     return jnp.concatenate([p / units, jnp.diff(p / units)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [LBFGS, optax.adam(optax.exponential_decay(0.01, 200, 0.1))], ids=["lbfgs", "adam"]
 )
@@ -261,6 +263,7 @@ def test_an_optimizer_fits_thousands_of_parameters_of_all_scales(optimizer):
         js.fit(model, np.zeros(units.size), data)
 
 
+@pytest.mark.slow
 def test_errors_of_a_large_fit_are_computed_on_request():
     result = js.fit(lambda p: 2 * p, np.zeros(300), np.arange(300.0), 0.1, optimizer=LBFGS)
     assert "when .errors is first read" in str(result)
@@ -337,6 +340,7 @@ def test_progress_is_shown_only_on_request(optimizer, capsys):
     assert f"chi2={result.chi2:.6g}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["trf", "lbfgs"])
 def test_float32_on_purpose_stays_float32_and_is_silent(optimizer):
     with jax.enable_x64(False), warnings.catch_warnings():

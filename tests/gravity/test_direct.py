@@ -21,6 +21,7 @@ def wells(gm, softening, x):
     return -((1 - own) / jnp.sqrt(squares + own)) @ gm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [5, 70, 300])
 def test_a_pairs_softening_squared_is_the_mean_of_the_two_squares(count):
     random = np.random.default_rng(0)
@@ -71,6 +72,7 @@ def test_derivatives_by_mass_softening_and_position_are_those_of_the_whole_sum()
     assert_close(slopes(pulls), slopes(pulls_from_one_table), 1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "is_each_soft"),
     [("float32", False), pytest.param("float64", True, marks=pytest.mark.slow)],

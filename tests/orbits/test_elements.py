@@ -30,6 +30,7 @@ def round_trip_error(x, v):
     return np.max(np.linalg.norm(np.array(back) - [x, v], axis=-1) / scales)
 
 
+@pytest.mark.slow
 def test_elements_mean_what_they_do_in_rebound():
     elements = random_elements()
     sim = rebound.Simulation()
@@ -74,6 +75,7 @@ def test_undefined_angles_are_zero_and_the_next_takes_their_place():
     np.testing.assert_allclose(np.array(orbits.to_elements(2.0, *state)).T[:3], read, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_derivatives_are_right_on_circular_and_flat_orbits_too():
     def state(elements):
         return jnp.stack(orbits.from_elements(1.0, *elements))
@@ -142,6 +144,7 @@ def test_an_unasked_cut_to_float32_is_warned_of():
         jax.eval_shape(lambda: orbits.from_planets([1.0, 1e-3], 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "good", "bad"),
     [

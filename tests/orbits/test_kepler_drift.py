@@ -124,6 +124,7 @@ def test_on_a_gpu_the_drift_and_its_gradient_hold_no_loop_or_branch():
     )
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_of_the_drift_match_differences():
     def moved(p):
         return jnp.concatenate(drift(p[4], p[None, :2], p[None, 2:4], p[5]), axis=1)[0]

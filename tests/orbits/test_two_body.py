@@ -55,6 +55,7 @@ def test_every_conic_matches_sixty_digit_arithmetic():
     assert relative(np.stack(orbits.kepler(1.0, x, v, dt), 1), expected).max() < 3e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 5e-4)])
 def test_any_orbit_keeps_its_energy_and_angular_momentum(dtype, tolerance):
     rng = np.random.default_rng(1)
@@ -103,6 +104,7 @@ def test_hard_cases_match_sixty_digit_arithmetic(gm, x, v, dt, tolerance):
     assert relative(result, exact(gm, x, v, dt)).max() < tolerance
 
 
+@pytest.mark.slow
 def test_derivatives_match_the_variational_equations_and_differences():
     def moved(p):
         return jnp.concatenate(orbits.kepler(p[4], p[:2], p[2:4], p[5]))

@@ -19,6 +19,7 @@ def test_batch_of_any_size_of_starts_parameters_times_and_steps(count):
     assert run.ok.all() and run.status.shape == (count,)
 
 
+@pytest.mark.slow
 def test_batch_axis_may_be_any_and_vmaps_nest():
     gm, x = jnp.array([0.9, 1.0, 1.2]), jnp.array([[1.0, 1.1], [0.0, 0.2]])
 
@@ -30,6 +31,7 @@ def test_batch_axis_may_be_any_and_vmaps_nest():
     np.testing.assert_allclose(jax.jit(jax.vmap(batch))(gm), exact, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_failing_orbit_spoils_neither_its_neighbours_nor_their_gradient():
     def final(gm):
         states = js.State([[1, 0], [0, 0], [1, 0]], [[0, 1], [0, 0], [0, 1]])

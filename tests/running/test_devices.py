@@ -77,11 +77,13 @@ def errors_on_four_devices():
     return {row["check"]: row["error"] for row in map(json.loads, lines)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CHOSEN)
 def test_four_devices_give_what_one_gives(name, errors_on_four_devices):
     assert errors_on_four_devices[name] is None, errors_on_four_devices[name]
 
 
+@pytest.mark.slow
 def test_two_slurm_tasks_give_the_results_and_gradients_of_one_process(tmp_path):
     address = f"127.0.0.1:{(port := free_port())}"
 
@@ -109,6 +111,7 @@ def test_two_slurm_tasks_give_the_results_and_gradients_of_one_process(tmp_path)
     np.testing.assert_allclose(job, alone, rtol=1e-11, equal_nan=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", [1, 0] if EVERYTHING else [1])
 def test_when_one_process_is_killed_the_other_ends_with_an_error(victim):
     command = HERE / "joined_process.py", free_port(), HEARTBEAT
@@ -122,6 +125,7 @@ def test_when_one_process_is_killed_the_other_ends_with_an_error(victim):
         assert re.search("error|failed", text, re.I)
 
 
+@pytest.mark.slow
 def test_use_all_cores_in_time_twice_and_too_late():
     # The machine is given three cores, whatever it has.
     start = "import os, jax, jaxsplit as js; os.sched_getaffinity = lambda _: {0, 1, 2}; "

@@ -27,6 +27,7 @@ def test_span_of_1_with_dt_03_is_three_steps_and_a_side_step():
     assert end.x.shape == (2,) and end.ok.shape == ()
 
 
+@pytest.mark.slow
 def test_awkward_step_finishes_at_exactly_the_times_asked_for():
     ts = np.linspace(0, 60, 600)
     run = js.integrate(KEPLER, CIRCLE, ts, dt=2 * np.pi * 0.64108339**1.5 / 31)
@@ -43,6 +44,7 @@ def test_times_may_be_unsorted_repeated_and_on_both_sides_of_the_start(method):
         np.testing.assert_allclose(run.x, driven_motion(np.array(ts), t0), atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "compensated"), [("r4", False), ("rkn6", True)])
 def test_saving_or_stopping_on_the_way_changes_no_bit(method, compensated):
     system = js.newtonian(lambda t, x: gravity(t, x, 1 + 0.1 * jnp.sin(t)))
@@ -118,6 +120,7 @@ def test_traced_invalid_input_takes_no_step_and_says_so():
         assert result.status is js.Status.INVALID_INPUT and not result.ok.any()
 
 
+@pytest.mark.slow
 def test_progress_bar_runs_to_the_end_and_changes_no_bit(capsys):
     shown = js.integrate(KEPLER, CIRCLE, 1.0, dt=0.3, method="r2", progress=True)
     assert "100%" in capsys.readouterr().err

@@ -19,6 +19,7 @@ def ellipse(e, anomaly):
     return js.State(np.stack([cos - e, b * sin], -1), v, anomaly - e * sin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("e, turns", [(0.5, 20), (0.99, -2)])
 def test_a_path_is_as_accurate_as_the_steps_at_every_time(e, turns):
     exact = ellipse(e, np.linspace(0, 2 * np.pi * turns, 1001))
@@ -40,6 +41,7 @@ def test_a_time_outside_the_span_is_refused_or_gives_nan():
     assert js.path(spring(), js.State(1.0, 0.0), 0.0)(0.0).x == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [1.0, 0.0], ids=["swinging", "at rest"])
 def test_derivatives_reach_the_start_and_the_parameters(x0):
     def position(x0, k, t):
@@ -50,6 +52,7 @@ def test_derivatives_reach_the_start_and_the_parameters(x0):
     np.testing.assert_allclose(found, wanted, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_under_jit_a_path_that_runs_out_of_pieces_says_so():
     make = jax.jit(lambda t_end: js.path(spring(), js.State(1.0, 0.0), t_end, pieces=16))
     short, long = make(10.0), make(500.0)

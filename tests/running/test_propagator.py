@@ -45,6 +45,7 @@ def test_plain_sums_give_the_entry_near_rounding_on_average():
     assert lags.std() < 0.2 * NEAR_ROUNDING
 
 
+@pytest.mark.slow
 def test_every_real_method_is_reversible_and_symplectic():
     system, z = js.newtonian(gravity, 1.3), jnp.array([1.0, 0.2, -0.1, 0.9])
     methods = [method for method in js.METHODS.values() if not method.is_complex]
@@ -76,6 +77,7 @@ def test_energy_error_stays_bounded_over_ten_thousand_orbits():
     assert error[-1000:].max() < 1.1 * error[:1000].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "first"), [("r4", 0), ("r4_complex", 0), ("rkn6", 1)])
 def test_a_step_costs_its_stages_in_force_calls(name, first):
     counter = Counter()

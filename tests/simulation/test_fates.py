@@ -26,6 +26,7 @@ def table(tmp_path, monkeypatch):
     Path("fall.csv").write_text(TABLE)
 
 
+@pytest.mark.slow
 def test_fates_are_printed_and_stored_and_their_energy_is_no_error(capsys):
     line = "run fall.csv --until 8 --every 0.01 --collisions merge --max-distance 100 --out run/"
     assert main(line.split()) == 0

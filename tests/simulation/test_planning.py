@@ -49,6 +49,7 @@ def flyby(mass):
     return bodies([1, 3e-6, mass], past.x, past.v)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("masses", "x", "v", "until"),
     [
@@ -74,6 +75,7 @@ def test_a_flyby_that_the_energy_cannot_see_is_right(mass):
     np.testing.assert_allclose(run.last.x, reference(table, 6), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fixed_step_that_may_miss_a_flyby_gets_a_warning():
     with pytest.warns(RuntimeWarning) as caught:
         js.io.run(flyby(3e-20), 6, every=1.5, dt=0.14)
@@ -126,6 +128,7 @@ def test_a_cluster_without_softening_has_its_close_pairs_followed():
     np.testing.assert_allclose(run.last.x, reference(table, 1), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "dt"), [(2, None), (3, None), (3, 0.01)])
 def test_a_collision_without_softening_is_caught(count, dt):
     table = bodies([1] * count, [[-1, 0], [1, 0], [50, 0]][:count], np.zeros((count, 2)))
@@ -139,6 +142,7 @@ def test_a_softened_pair_falls_through_itself_and_keeps_its_energy():
     assert run.last.x[0, 0] > 0 and run.energy_error < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_cold_collapse_keeps_its_energy_with_leapfrog():
     run = js.io.run(cold_sphere(256), 2, softening=0.05)
@@ -167,6 +171,7 @@ def test_the_choices_follow_a_change_of_units():
     assert 165 < days.until / 365.25 < 200  # one turn of Neptune
 
 
+@pytest.mark.slow
 def test_relativity_turns_the_pericentre_as_einstein_found():
     c, e = 299_792.458, 0.5
     speed = np.sqrt((1 + e) / (1 - e)) * c / 1000

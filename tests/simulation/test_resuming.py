@@ -64,6 +64,7 @@ def test_a_later_until_extends_the_run_to_the_same_bits(trio, assert_same_bits, 
         assert_same_bits(js.io.load(out), js.io.run(trio, sign * until, every=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out", ["run/", "run.npz"])
 def test_a_run_pauses_between_rows_that_are_far_apart(trio, monkeypatch, assert_same_bits, out):
     uncut = js.io.run(trio, 250, every=100)

@@ -50,6 +50,7 @@ def test_derivatives_by_everything_match_plain_backpropagation(plain_jacobian, m
     assert_close(jax.jit(mode(lambda p: rows(p, adjoint)))(POINT), plain_jacobian, 1e-11)
 
 
+@pytest.mark.slow
 def test_vmap_of_hessian_through_a_batch_matches_the_closed_form():
     def final(p):
         starts = js.State(jnp.array([1.0, 2.0]), jnp.zeros(2))
@@ -107,6 +108,7 @@ HARD_CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD_CASES)
 def test_auto_is_right_where_stepping_backwards_is_not(case):
     build, value, start, dt, steps, method = HARD_CASES[case]
@@ -118,6 +120,7 @@ def test_auto_is_right_where_stepping_backwards_is_not(case):
     assert jax.jit(jax.grad(loss))(value) == pytest.approx(float(plain(value)), rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_auto_replays_the_orbits_that_do_not_retrace_and_reversible_marks_them():
     # On a hilltop, rounding grows by e^40 on the way back. The orbit in the valley retraces.
     def final(k, adjoint):
@@ -132,6 +135,7 @@ def test_auto_replays_the_orbits_that_do_not_retrace_and_reversible_marks_them()
     assert found[0] == pytest.approx(by_k[0], rel=1e-9) and np.isnan(found[1])
 
 
+@pytest.mark.slow
 def test_stepping_backwards_undoes_a_kick_whose_two_halves_differ():
     # A splitting shares each kick unevenly among its flows, so the way back must swap the shares.
     def system(b):
@@ -159,11 +163,13 @@ def test_an_orbit_that_overflows_adds_nothing_to_the_gradient_of_the_others():
     assert gradient(1.0, mixed) == pytest.approx(float(gradient(1.0, alone)), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("adjoint", "most"), [("reversible", 200), ("auto", 1000)])
 def test_gradient_over_a_million_steps_needs_a_bounded_number_of_states(adjoint, most):
     assert memory.chain_in_states(adjoint) < most
 
 
+@pytest.mark.slow
 def test_replays_grow_as_the_binomial_rule_says(monkeypatch):
     monkeypatch.setattr(adjoints, "_LONGEST_TAPE", 1)
     counter = Counter()

@@ -31,6 +31,7 @@ def test_a_solution_that_the_first_release_pickled_loads_and_goes_on(name):
     np.testing.assert_allclose(later.x, getattr(continued, "x", continued), atol=1e-14, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_star_that_loses_mass_between_two_regularized_runs_is_followed():
     start = js.orbits.from_planets(MASSES[:2], a=1.0, e=0.3)
     s = js.integrate(js.regularized(js.nbody(MASSES[:2])), start, 5.0, dt=0.02).final
@@ -51,6 +52,7 @@ def test_what_final_carries_cuts_no_derivative_by_a_mass():
     assert jax.jit(jax.grad(outer_x))(1e-3) == pytest.approx(float(wanted), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"dt": 0.1}, {}], ids=["fixed", "tolerance"])
 @pytest.mark.parametrize("source", ["final", "row"])
 def test_going_on_after_a_terminal_event_finds_the_next(source, options):
@@ -64,6 +66,7 @@ def test_going_on_after_a_terminal_event_finds_the_next(source, options):
     np.testing.assert_allclose(times, [0.5, 1.5, 2.5, 3.5], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_run_may_change_between_fixed_steps_and_a_tolerance():
     state = js.State([1.0, 0.0], [0.0, 1.0])
     for t, options in (1.05, {"dt": 0.1}), (2.5, {}), (4.0, {"tol": 1e-13}), (6.0, {"dt": 0.07}):

@@ -21,6 +21,7 @@ def at_apocentre(e):
     return js.State((1 + e) * [1, 0], np.sqrt((1 - e) / (1 + e)) * [0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [m if m in USUAL else pytest.param(m, marks=pytest.mark.slow) for m in js.METHODS]
 )
@@ -80,6 +81,7 @@ def test_awkward_starts_work(x, v, k, push):
     np.testing.assert_allclose(end.x, exact, atol=1e-11, rtol=0)
 
 
+@pytest.mark.slow
 def test_rounding_in_the_estimate_does_not_shrink_the_steps():
     sky = js.orbits.solar_system()
     found = js.integrate(js.planetary(sky.masses, G=sky.G), sky.state, 3650.0)
@@ -95,6 +97,7 @@ def test_the_pleiades_match_the_published_solution(data_file):
     np.testing.assert_allclose(end.x, problem["reference_positions"], atol=1e-9, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_pythagorean_problem_ends_as_szebehely_and_peters_found():
     import rebound
 
@@ -134,6 +137,7 @@ def test_a_short_pulse_is_met_under_a_longest_step(is_square):
     np.testing.assert_allclose([end.x, end.v], [2.7, 1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_saved_times_change_no_step_and_a_restart_gives_the_same_bits():
     start, ts = at_apocentre(0.8), np.array([3.0, -2.0, 9.0, 3.0, 0.0, -0.1, 20.0])
     alone, many = js.integrate(KEPLER, start, 20.0), js.integrate(KEPLER, start, ts)
@@ -145,6 +149,7 @@ def test_saved_times_change_no_step_and_a_restart_gives_the_same_bits():
     np.testing.assert_array_equal(resumed.x, alone.x)
 
 
+@pytest.mark.slow
 def test_a_batch_in_rounds_saves_its_rows_and_shows_progress(capsys):
     start, ts = at_apocentre(np.linspace(0, 0.95, 300)), np.array([-2, 2, 4]) * np.pi
     for progress in (False, True):
@@ -163,6 +168,7 @@ def test_float32_has_a_tolerance_of_its_own_and_refuses_one_that_it_cannot_meet(
         js.integrate(KEPLER, CIRCLE, 1.0, tol=1e-17)
 
 
+@pytest.mark.slow
 def test_a_singularity_or_a_nan_ends_that_orbit_alone():
     def force(t, x, edge):
         return gravity(t, x, 1.0) + 0 * jnp.sqrt(edge - t)
@@ -243,6 +249,7 @@ DETEST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n if n in ("B1", "E2") else pytest.param(n, marks=pytest.mark.slow) for n in DETEST]
 )

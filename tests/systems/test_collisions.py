@@ -50,6 +50,7 @@ def run():
     return js.integrate(merging(), START, TIMES)
 
 
+@pytest.mark.slow
 def test_two_planets_merge_when_and_where_they_should(run):
     t, x = by_scipy()
     assert run.ok.all()
@@ -63,6 +64,7 @@ def test_two_planets_merge_when_and_where_they_should(run):
     np.testing.assert_array_equal(np.isnan(run.x).all(-1), TIMES[:, None] > run.fates.t)
 
 
+@pytest.mark.slow
 def test_momentum_is_kept_and_the_energy_that_is_lost_is_told(run):
     system = merging()
     assert_close(js.momentum(system, run), np.tile(MASSES @ V, (3, 1)), 1e-12)
@@ -73,6 +75,7 @@ def test_momentum_is_kept_and_the_energy_that_is_lost_is_told(run):
         assert_close(js.energy(system, last), js.energy(system, run)[-1], 1e-11)
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_final_or_from_a_row_with_its_fates(run):
     first = js.integrate(merging(), START, [0.1, 0.5, 1.0])
     for state in (first.final, first.state(-1)):
@@ -82,6 +85,7 @@ def test_a_run_goes_on_from_final_or_from_a_row_with_its_fates(run):
         np.testing.assert_allclose(rest.fates.t, run.fates.t, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_without_particles_a_resumed_run_has_the_same_bits():
     system = js.nbody(MASSES[:3], radii=RADII[:3], collisions="merge")
     start = js.State(X[:3], V[:3])
@@ -89,6 +93,7 @@ def test_without_particles_a_resumed_run_has_the_same_bits():
     np.testing.assert_array_equal(js.integrate(system, first.final, 3.0).x, whole.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 1.0, "method": "r2", "check": False}])
 def test_a_fast_body_cannot_pass_through_another(options):
     system = js.nbody([1e-30, 1e-30], radii=1e-3)
@@ -151,6 +156,7 @@ def differences(drag=0.0, h=1e-4):
     return [1, -8, 0, 8, -1] @ values / (12 * h), [-1, 16, -30, 16, -1] @ values / (12 * h * h)
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_merger_includes_the_shift_in_its_time():
     weights = np.arange(1.0, 8.0)
     gradient = jax.grad(lambda numbers: weights @ outcome(numbers))(NUMBERS)

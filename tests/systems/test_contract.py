@@ -137,10 +137,17 @@ CASES = {
         4.0,
     ),
 }
+
+
+def systems(names, quick):
+    """Parametrize by the name of a case. `make test` runs only the `quick` ones."""
+    cases = [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
+    return pytest.mark.parametrize("name", cases)
+
+
 # Derivatives are slow to compile, so two variants that add little to them are left out there.
-every_system = pytest.mark.parametrize(
-    "name", [name for name in CASES if not name.endswith(("-carried", "-cayley"))]
-)
+DISTINCT = [name for name in CASES if not name.endswith(("-carried", "-cayley"))]
+every_system = systems(DISTINCT, ["newtonian"])
 
 
 def start_of(case):
@@ -148,7 +155,14 @@ def start_of(case):
 
 
 # blanes_moan6 is no composition of r2, so it also tests how a kick of several flows is shared out.
-@pytest.mark.parametrize("method", ["r2", "r4", "blanes_moan6", "r4_complex", "r6_complex"])
+@pytest.mark.parametrize(
+    "method",
+    ["r4"]
+    + [
+        pytest.param(name, marks=pytest.mark.slow)
+        for name in ("r2", "blanes_moan6", "r4_complex", "r6_complex")
+    ],
+)
 @pytest.mark.parametrize("name", CASES)
 def test_error_falls_as_the_order_of_the_method(name, method):
     case = CASES[name]
@@ -157,7 +171,7 @@ def test_error_falls_as_the_order_of_the_method(name, method):
     assert order == pytest.approx(js.METHODS[method].order, abs=0.2)
 
 
-@pytest.mark.parametrize("name", CASES)
+@systems(CASES, ["velocity_dependent", "first_order", "planetary"])
 def test_with_no_step_the_error_is_within_ten_tolerances(name):
     case, start = CASES[name], start_of(CASES[name])
     exact = dop853(case.equation, start, start.t + case.span)

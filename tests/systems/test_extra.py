@@ -24,6 +24,7 @@ def exact(t):
     return dop853(equation, BINARY, t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", VALID)
 def test_a_force_that_depends_on_velocity_keeps_the_order_of_every_valid_method(method):
     order = measured_order(js.nbody([0.5, 0.5], extra=drag), method, BINARY, 2.0, exact)

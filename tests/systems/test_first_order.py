@@ -21,6 +21,7 @@ def test_logistic_step_is_the_papers_and_the_run_follows_the_closed_form(update,
     assert march(0.5, 200).x == pytest.approx(1, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_lotka_volterra_as_a_pytree_keeps_its_invariant():
     def populations(t, n):
         return {"hares": n["hares"] * (1 - n["lynx"]), "lynx": n["lynx"] * (n["hares"] - 1)}

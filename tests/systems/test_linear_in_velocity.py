@@ -16,6 +16,7 @@ def charge(electric, magnetic):
     return js.linear_in_velocity(lambda t, x: electric, lambda t, x: cross, matrix=True)
 
 
+@pytest.mark.slow
 def test_damped_oscillator_follows_its_closed_form():
     t, omega = np.linspace(0, 20, 7), np.sqrt(1 - 0.15**2)
     run = js.integrate(oscillator(0.15), js.State(0.0, omega), t, dt=0.2)
@@ -41,6 +42,7 @@ def test_charge_from_rest_drifts_at_e_cross_b_over_b_squared():
     np.testing.assert_allclose(end.x / end.t, np.cross(electric, magnetic) / 9, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_speed_in_a_static_magnetic_field_shows_no_growing_error_over_1e5_turns():
     run = js.integrate(
         charge(np.zeros(3), np.array([1.0, 2.0, 2.0]) / 3),

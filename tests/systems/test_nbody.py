@@ -34,6 +34,7 @@ def test_accelerations_are_the_direct_sum_with_test_particles_anywhere(count, d,
     assert_close(kick(masses, x, softening), jax.jit(direct_sum)(masses, x, softening), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 45])
 def test_first_and_second_derivatives_are_right_despite_the_self_pair(count):
     random = np.random.default_rng(0)
@@ -46,6 +47,7 @@ def test_first_and_second_derivatives_are_right_despite_the_self_pair(count):
     assert_close(slopes(kick), slopes(direct_sum), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "dtype", "scales", "rtol"),
     [
@@ -88,6 +90,7 @@ def test_planets_of_2010_miss_the_ephemeris_by_the_newtonian_amounts(data_file):
     )
 
 
+@pytest.mark.slow
 def test_figure_eight_closes_and_keeps_its_invariants(data_file):
     eight = json.loads(data_file("figure_eight.json").read_text())
     system, start = js.nbody(eight["masses"]), js.State(eight["positions"], eight["velocities"])
@@ -111,6 +114,7 @@ def test_test_particles_cost_only_their_pairs_with_massive_bodies():
     assert roots == ["2x10000"]
 
 
+@pytest.mark.slow
 def test_memory_of_a_run_and_of_its_gradient_grows_as_n():
     # One table of all pairs would hold 16,384 numbers for each body.
     assert memory.cluster_in_bytes(16_384) < 16_384 * 1000 * 8
@@ -121,6 +125,7 @@ def flyby(miss, speed, dt, distance=0.01, ts=(0.3, 0.45, 3.0)):
     return js.integrate(js.nbody([1.0, 1.0], min_distance=distance), start, ts, dt=dt)
 
 
+@pytest.mark.slow
 def test_min_distance_is_seen_between_steps():
     hit, miss = flyby(0.009, 1000.0, 0.4), flyby(0.011, 1000.0, 0.4)
     assert hit.status is js.Status.COLLISION and hit.ok.tolist() == [True, True, False]

@@ -23,12 +23,14 @@ def test_richardson_gains_two_orders_on_r2_and_one_on_runge_kutta(scheme, gain):
     np.testing.assert_allclose(paper_tables.orders(f"Richardson on {scheme}"), 2 + gain, atol=0.2)
 
 
+@pytest.mark.slow
 def test_paper_tables_prints_every_scheme_and_saves_its_plot(tmp_path, capsys):
     paper_tables.main(["--quick", "--out", str(tmp_path)])
     assert capsys.readouterr().out.count("N = 1,000") == len(paper_tables.SCHEMES)
     assert (tmp_path / "paper_tables.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_complex_steps_are_more_accurate_and_survive_stiffness_but_let_energy_drift(tmp_path):
     short, long = real_or_complex.main(["--quick", "--out", str(tmp_path)])
     kepler, stiff = short.values()

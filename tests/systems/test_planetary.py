@@ -37,6 +37,7 @@ def ias15(masses, state, t, drag=0.0):
     return np.array([[p.xyz, p.vxyz] for p in sim.particles]).swapaxes(0, 1)
 
 
+@pytest.mark.slow
 def test_planetary_nbody_and_rebound_give_the_same_motion_in_the_users_frame(start):
     expected = np.stack([ias15(MASSES, start, t) for t in TS], axis=1)
     for system in js.planetary(MASSES), js.nbody(MASSES):
@@ -55,6 +56,7 @@ def test_two_bodies_move_exactly_at_any_step():
     np.testing.assert_allclose(masses @ run.x, masses @ (x + 50 * v), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_plain_map_has_second_order_and_an_error_as_small_as_the_planets(start):
     def error(scale, dt):
         masses = MASSES * [1, scale, scale, scale]
@@ -65,6 +67,7 @@ def test_the_plain_map_has_second_order_and_an_error_as_small_as_the_planets(sta
     assert np.log10(error(0.1, 0.1) / error(0.01, 0.1)) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_an_extra_force_acts_in_the_users_frame(start):
     system = js.planetary(MASSES, extra=js.forces.linear_drag(2e-3))
     run = js.integrate(system, start, TS[1], dt=0.05)
@@ -73,6 +76,7 @@ def test_an_extra_force_acts_in_the_users_frame(start):
     )
 
 
+@pytest.mark.slow
 def test_many_test_particles_move_as_each_would_alone(start):
     radius, angle = np.linspace(6, 9, 300)[:, None], np.arange(300)
     outward = np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
@@ -85,6 +89,7 @@ def test_many_test_particles_move_as_each_would_alone(start):
     np.testing.assert_allclose(np.asarray(run.x)[some], expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_gradients_by_mass_and_position_match_differences_of_rebound(start):
     mass, shift = np.eye(4)[1], np.outer(np.eye(4)[3], [1, 0, 0])
 
@@ -112,6 +117,7 @@ def test_a_massless_star_is_refused():
         js.planetary([0.0, 1.0])
 
 
+@pytest.mark.slow
 def test_the_outer_solar_system_keeps_its_energy_for_100_000_years(data_file):
     data = json.loads(data_file("outer_solar_system.json").read_text())
     system = js.planetary(data["masses"], G=data["G"])
@@ -122,6 +128,7 @@ def test_the_outer_solar_system_keeps_its_energy_for_100_000_years(data_file):
     assert np.abs(energy / data["check"]["initial_energy"] - 1).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_relativity_brings_mercury_within_10_km_of_the_ephemeris(data_file):
     path = data_file("solar_system/planets_2010.csv")
     mercury = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(2, 3, 4))[1]

@@ -28,6 +28,7 @@ def test_a_comet_keeps_its_energy_for_a_thousand_periods():
     assert close_approaches.comet_energy_error(np.arange(1, 1001) - 0.499) < 1e-10
 
 
+@pytest.mark.slow
 def test_pleiades_takes_a_fifth_of_the_force_calls_of_a_fixed_step(data_file):
     data = json.loads(data_file("pleiades.json").read_text())
     reference = np.ravel([data["reference_positions"], data["reference_velocities"]])
@@ -46,6 +47,7 @@ def test_rows_come_at_the_times_asked_for_on_any_conic(e):
     np.testing.assert_allclose(orbit.v, v, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_gives_the_same_bits():
     start = pericentre(0.9, 0.1)
     halfway = js.integrate(KEPLER, start, thousand(3), dt=0.01).final
@@ -57,6 +59,7 @@ def pulsing(t, x):
     return -3 * (1 + 0.1 * jnp.sin(t)) / jnp.linalg.norm(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("monitor", [None, lambda x: jnp.linalg.norm(x) ** -1.5])
 def test_r4_keeps_its_order_with_a_mass_and_a_potential_that_changes(monitor):
     system = js.regularized(js.conservative(pulsing, mass=3.0), monitor=monitor)
@@ -69,6 +72,7 @@ def test_r4_keeps_its_order_with_a_mass_and_a_potential_that_changes(monitor):
     assert np.log2(coarse / fine) == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.slow
 def test_an_extra_force_acts_on_a_test_particle():
     start = js.State([[0.0, 0], [1, 0]], [[0.0, 0], [0, 0.4]])
     system = js.regularized(js.nbody([1.0, 0.0], extra=lambda t, x, v: -0.02 * t * v))
@@ -78,6 +82,7 @@ def test_an_extra_force_acts_on_a_test_particle():
     np.testing.assert_allclose(flat(js.integrate(system, start, 4.0, dt=0.05)), exact, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_gradients_by_gm_start_and_time_are_those_of_the_kepler_orbit():
     v = np.array([0, 4.3])
 
@@ -101,6 +106,7 @@ def test_two_bodies_that_fall_head_on_rebound():
     np.testing.assert_allclose(flat(end), flat(HEAD_ON), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_head_on_fall_is_reported_up_to_min_distance_and_no_further():
     system = js.regularized(js.nbody([1.0, 1.0], min_distance=0.5))
     contact = FALL * (2 / 3 + np.sqrt(3) / (2 * np.pi))  # From the cycloid, at a quarter of 2.

@@ -103,6 +103,7 @@ def seeds(count, quick):
     return [pytest.param(i, marks=[] if i in quick else pytest.mark.slow) for i in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(len(ON_ONE) + len(ON_TWO), quick=(2, 13, 27)))
 def test_the_passes_keep_a_random_force_singly_in_lanes_and_on_complex_numbers(seed):
     force, steps = drawn(seed)

@@ -100,6 +100,7 @@ def test_tangents_of_a_run_by_the_same():
         assert_within_two_percent(tangent(TOL, direction), tangent(None, direction))
 
 
+@pytest.mark.slow
 def test_gradient_of_the_forces_by_positions_and_masses():
     def pulled_back(tree_tol, x, masses):
         system = gravity(masses, tree_tol, softening=0.05)

@@ -67,6 +67,7 @@ def test_a_few_bodies_get_the_exact_force(n):
     np.testing.assert_allclose(js.accelerations(gravity(masses, TOL), state), exact, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cusp", "disc", "massless bodies", "a few heavy bodies"])
 def test_energy_is_summed_by_the_tree_too(name):
     state, masses = layout(name, N)
