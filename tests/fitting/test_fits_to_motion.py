@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from examples import error_bars, gj876, learn_force, posterior, s2_black_hole, weigh_jupiter

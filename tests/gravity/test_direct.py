@@ -72,7 +72,6 @@ def test_derivatives_by_mass_softening_and_position_are_those_of_the_whole_sum()
     assert_close(slopes(pulls), slopes(pulls_from_one_table), 1e-11)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "is_each_soft"),
     [("float32", False), pytest.param("float64", True, marks=pytest.mark.slow)],

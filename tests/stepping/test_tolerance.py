@@ -21,7 +21,6 @@ def at_apocentre(e):
     return js.State((1 + e) * [1, 0], np.sqrt((1 - e) / (1 + e)) * [0, 1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [m if m in USUAL else pytest.param(m, marks=pytest.mark.slow) for m in js.METHODS]
 )
@@ -249,7 +248,6 @@ DETEST = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n if n in ("B1", "E2") else pytest.param(n, marks=pytest.mark.slow) for n in DETEST]
 )

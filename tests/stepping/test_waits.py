@@ -59,7 +59,6 @@ def test_each_question_of_a_while_loop_and_each_cond_is_a_wait_and_a_scan_is_non
     assert (result, waits) == (1.0, 3 * 4 + 1 + 4)
 
 
-@pytest.mark.slow
 @by_both_rules
 @pytest.mark.parametrize(
     ("problem", "ts"),
