@@ -121,7 +121,8 @@ class _Condition(NamedTuple):
         system: Any = self.start.system
         if not system.has_fates:
             return self(t, phase)[entry]
-        state = State(*system.leave(phase), t)
+        x, v = system.leave(phase)
+        state = State(x, v, t)
         finite = system.remaining(state)[1]
         is_same = self.of_state(finite)[entry] == self.of_state(state)[entry]
         return self.of_state(select(is_same, finite, state))[entry]
@@ -180,7 +181,9 @@ def _next_zero(
 
     stop_flow = Flow.of(stop, first.index, (t0, first.phase), (t0, first.phase))
     position, there, proposal = reach(
-        Course(stepper, rule, None, None, stop_flow), old.position, target
+        Course(stepper, rule, None, None, stop_flow),
+        old.position,
+        target,  # type: ignore[arg-type]
     )  # type: ignore[arg-type]
     whole = rule.segment(stepper, first, position.node, target)
     phase = differentiable(whole, first.phase, position.node.phase, adjoint)

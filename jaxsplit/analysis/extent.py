@@ -158,7 +158,7 @@ def extent(
             "give conservative(potential) or the like. Among N bodies, use crossings"
         )
     shape, t_end = getattr(states.x, "shape", ()), as_array(t_end, "t_end")
-    if len(shape) not in (1, 2) or shape[-1] not in (2, 3):
+    if len(shape) not in (1, 2) or shape[-1] not in (2, 3):  # type: ignore[misc]
         raise ValueError(f"x has shape {shapes(states.x)}: give (3,) or (2,) for each orbit")
     if in_axes is None and t_end.shape not in ((), shape[:-1]):
         raise ValueError(f"t_end has shape {t_end.shape}: give one time, or one for each orbit")

@@ -34,7 +34,7 @@ def mutual_accelerations(
     half_square = softening**2 / 2 + jnp.where(gm == 0, _LEAST_SQUARE, 0)
     # What fills the table is infinitely soft, and so is a body towards itself.
     filler = np.tile(np.r_[np.zeros(d + 1), np.inf][:, None], rows * columns - count)
-    table = jnp.block([[jnp.vstack([x, gm, half_square]), filler]]).reshape(d + 2, rows, columns)
+    table = jnp.block([[jnp.vstack([x, gm, half_square]), filler]]).reshape(d + 2, rows, columns)  # type: ignore[arg-type]
     table = jnp.concatenate([table, table[..., : last_round + 1]], axis=-1)
     itself = np.diag(np.full(rows, np.inf))[..., None]
 

@@ -54,7 +54,7 @@ def density(
         'x [pc]'
     """
     if isinstance(bodies, Bodies | Table):
-        bodies, masses = bodies.state, bodies.masses if masses is None else masses
+        bodies, masses = bodies.state, bodies.masses if masses is None else masses  # type: ignore[attr-defined]
     x: Any = np.asarray(as_float_array(getattr(bodies, "x", bodies), "bodies"))
     if x.ndim not in (2, 3) or x.shape[-1] not in (2, 3):
         raise ValueError(f"density needs positions of shape (N, 2) or (N, 3), not {x.shape}")

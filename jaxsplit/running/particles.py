@@ -88,7 +88,9 @@ def _joint(options: Options, job: Job) -> tuple[Solution, Any]:
         rest = run(options, job._replace(state=solution.final, ts=ts[row], save=None, bar=None))[0]
         end = rest.x, rest.v
     last = solution.final.replace(aux=solution.fates)
-    final = select(solution.ok.reshape(-1)[row], State(*end, ts[row], solution.fates), last)
+    final = select(
+        solution.ok.reshape(-1)[row], State(end[0], end[1], ts[row], solution.fates), last
+    )
     return dataclasses.replace(solution, final=final), last_good
 
 
@@ -118,7 +120,7 @@ class _Parts:
         self.massive, self.light = _rows(job.system)
         self.mesh = mesh if len(self.light) >= _WORTH_SHARING else None
         self.places = np.argsort(np.r_[self.massive, self.light]).astype("int32")
-        state, none = job.state, jnp.zeros_like(job.system.masses)
+        state, none = job.state, jnp.zeros_like(self.whole.base.masses)
         blank = Fates(none + jnp.nan, none.astype("int32") - 1, none > 0, none)
         self.fates = select(jnp.isnan(state.x).all(-1), state.aux or blank, blank)
 
@@ -160,7 +162,7 @@ class _Parts:
             options = options._replace(method=method_for(system, None, True))
         solution, last_good = run(options, Job(system, state, t, job.dt, None, job.tol, None, None))
         ending = system.fate(solution.final) if job.system.has_fates else (last_good, jnp.int32(-1))
-        return solution, *ending
+        return solution, ending[0], ending[1]
 
     def first_swarm(self, window: Window) -> _Swarm:
         state, rows = self.job.state, self.light

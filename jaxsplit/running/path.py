@@ -64,7 +64,8 @@ class Path:
                     f"this path spans t = {low:.10g} to {high:.10g}, with the status "
                     f"{Status(int(self.status)).name}: ask for times within that, or make it longer"
                 )
-        return State(*_evaluate(self, t), t)
+        x, v = _evaluate(self, t)
+        return State(x, v, t)
 
 
 def _unjitted_evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
@@ -77,7 +78,8 @@ def _unjitted_evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
     def clenshaw(series: jax.Array) -> jax.Array:
         terms = jnp.moveaxis(series[piece], u.ndim, 0)
         z = u.reshape(u.shape + (1,) * (series.ndim - 2))
-        first, second = terms[-1], 0
+        first = terms[-1]
+        second: Any = 0
         for k in range(DEGREE - 1, 0, -1):
             first, second = terms[k] + 2 * z * first - second, first
         return terms[0] + (z * first - second)
@@ -123,7 +125,8 @@ def path(
         raise ValueError(f"t_end has shape {job.ts.shape}: give one time")
     # At a fixed step, the watch tells how accurate the pieces need be.
     watched = choices._replace(check=job.tol is None)
-    front, parts = _first_front(watched, job), []
+    front = _first_front(watched, job)
+    parts: list[_Piece] = []
     while not parts or not front.is_finished:
         is_open_ended = is_concrete(front.is_finished) and pieces is None
         count = _PIECES_AT_ONCE if is_open_ended else int(pieces or _PIECES_WHEN_TRACED)
@@ -183,7 +186,7 @@ def _sizes(tree: PyTree) -> jax.Array:
     return jnp.concatenate(rows)
 
 
-def _terms(series: PyTree, *degrees: int) -> jax.Array:
+def _terms(series: PyTree, *degrees: int) -> Any:
     return sum(_sizes([leaf[k] for leaf in jax.tree.leaves(series)]) for k in degrees)
 
 

@@ -131,7 +131,9 @@ def set_out(options: Options, job: Job) -> Start:
     return Start(system, stepper, rule, cursor, position)
 
 
-def row_of(state: State, masses: Any, save: Function | None, ok: Any) -> dict[str, PyTree]:
+def row_of(
+    state: State, masses: Any, save: Callable[..., Any] | None, ok: Any
+) -> dict[str, PyTree]:
     """The fields of `Solution` that have a row for each time."""
     kept = (state.x, state.v, masses, None) if save is None else (None, None, None, save(state))
     fields = dict(zip(("x", "v", "masses", "saved"), kept, strict=True))

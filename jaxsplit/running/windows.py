@@ -80,9 +80,10 @@ def next_window(options: Options, job: Job, old: Frontier, rest: Any) -> tuple[W
 
     now = system.with_masses(bodies.masses)
     at_once = min(len(ts), max(1, _SAMPLES_AT_ONCE // len(is_there) ** 2))
-    motion = [u.swapaxes(1, 2) for u in (x, v, *lax.map(rates, (x, v), batch_size=at_once))]
-    positions, errors = ephemeris.fitted(*motion[:3], spacing)
-    velocities = ephemeris.fitted(*motion[1:], spacing)[0]
+    higher = lax.map(rates, (x, v), batch_size=at_once)
+    place, speed, pull, jerk = (u.swapaxes(1, 2) for u in (x, v, *higher))
+    positions, errors = ephemeris.fitted(place, speed, pull, spacing)
+    velocities = ephemeris.fitted(speed, pull, jerk, spacing)[0]
 
     size = _separations(bodies.x).min(0)
     rounding = _ROUNDINGS * (length(bodies.x) + size) + 4 * span * length(bodies.v)

@@ -30,7 +30,8 @@ from jaxsplit.trees import select
 
 def _kernel(course: Course, start: Position) -> Kernel:
     size = max(1, sum(map(jnp.size, jax.tree.leaves(start.node.phase))))
-    real, whole, count = *slots_of((course.rule.dt, start.node.index)), len(course.targets.t)
+    real, whole = slots_of((course.rule.dt, start.node.index))
+    count = len(course.targets.t)
     rows = jax.tree.map(lambda a: Slot((count, *a.shape), a.dtype), course.row.result_types)
     results = Outcome(slots_of(start), rows, Proposal(Tick(real, whole, real), Slot((), bool)))
     run = functools.partial(integration_loop, size)

@@ -127,7 +127,8 @@ def _parts_by_doubling(
     divisor = min(2**order - 1, 8)  # the whole of it would hold only for smooth motion
     parts = []
 
-    def part(first: PyTree, mid: PyTree, last: PyTree, other: PyTree, defect: PyTree) -> Part:
+    def part(values: tuple[PyTree, ...], defect: PyTree) -> Part:
+        first, mid, last, other = values
         error = norm(minus(last, other)) / divisor
         error = error if defect is None else error + norm(defect) * abs(h) / 2
         bend = 4 * norm(minus(minus(last, mid), minus(mid, first)))
@@ -137,14 +138,14 @@ def _parts_by_doubling(
     for i, pairs in enumerate(zip(*phases, strict=True)):
         xs, vs = zip(*pairs, strict=True)
         x_defect, v_defect = defects if i == 0 else (None, None)
-        position = part(*xs, x_defect)
+        position = part(xs, x_defect)
         if vs[0] is None:
             parts.append(position)
             continue
         rounding = jnp.finfo(h.dtype).eps * position.size / jnp.where(h == 0, jnp.inf, abs(h))
         # How far x moves depends on the frame, and how much its path bends does not.
         parts.append(position._replace(change=position.bend, bend=0 * position.bend))
-        parts.append(part(*vs, v_defect)._replace(position_rounding=rounding))
+        parts.append(part(vs, v_defect)._replace(position_rounding=rounding))
     return parts
 
 

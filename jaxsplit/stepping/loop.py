@@ -69,7 +69,7 @@ class _Carry(NamedTuple):
     target: Target
     approach: PyTree
     arrived: Any
-    trial: Phase
+    trial: Phase | None
 
 
 def _for_all_lanes(condition: Any, carry: _Carry) -> Any:

@@ -114,7 +114,7 @@ def _agree(first: Phase, second: Phase) -> Any:
 
     def near(a: PyTree, b: PyTree) -> PyTree:
         sizes = [jnp.nanmax(abs(leaf), initial=0) for leaf in jax.tree.leaves(b)]
-        size = functools.reduce(jnp.maximum, sizes, 0)
+        size = functools.reduce(jnp.maximum, sizes, 0)  # type: ignore[arg-type]
         return jax.tree.map(
             lambda p, q: (abs(p - q) <= 64 * jnp.finfo(p.dtype).eps * size) | _same(p, q), a, b
         )

@@ -228,7 +228,8 @@ class Stepper:
         table, closing = _stages(self.method, self.dtype, with_ends, self.idle_kick)
         start = phase = self.reset(self.clock(tick, 0).real, phase)
         phase = _to_complex(phase) if self.method.is_complex else phase
-        rows, total = (table, None), None
+        rows: Any = table, None
+        total = None
         if weights is not None:
             factors = np.pad(np.array(weights, self.dtype), (0, len(table.drift) - len(weights)))
             if not self.field_is_acceleration:

@@ -277,7 +277,7 @@ class AdaptiveSteps(Segment):
         )
         memory, status = select(is_active, (memory, status), (old, cursor.status))
         return (
-            _Cursor(memory, *probed[:2], status, probed[2]),
+            _Cursor(memory, probed[0], probed[1], status, probed[2]),
             select(entry.is_step, self.stepper.jumped(self.tick(place), end), phase),
             entry,
         )

@@ -106,7 +106,8 @@ class Watch(Estimator):
             noise = precision.eps * (_ROUNDINGS * change.max() + size) + precision.tiny
             noise += _FORCE_ERRORS * self.force_error * (change + change.mean())
             excess = jnp.where(residual >= 0, jnp.maximum(residual - noise, 0), jnp.nan)
-            scale, weight = change + residual, 1
+            scale = change + residual
+            weight: Any = 1
             if largest.kicks:
                 # The kicks must be resolved on their own scale, and the better the larger they are.
                 scale = largest.kicks[i]

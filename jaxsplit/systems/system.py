@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,7 +83,7 @@ class Clock(NamedTuple):
 
 def sum_of_squares(tree: PyTree) -> jax.Array:
     """The square of the Euclidean norm of all the numbers in `tree`."""
-    return sum(jnp.sum((leaf * leaf.conj()).real) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.add, [jnp.sum((a * a.conj()).real) for a in jax.tree.leaves(tree)])
 
 
 class ErrorNorm(NamedTuple):

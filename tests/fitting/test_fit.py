@@ -50,19 +50,6 @@ def assert_within_a_hundredth_of_an_error_bar(params, values, covariance):
     assert_allclose((params - values) / np.sqrt(covariance.diagonal()), 0, atol=0.01)
 
 
-@pytest.fixture
-def compiles():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_values_covariance_and_chi2_match_scipy():
     result = js.fit(decay, [1, 1, 0], list(DATA), 0.05)
     values, covariance = scipy_fit()

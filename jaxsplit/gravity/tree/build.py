@@ -76,7 +76,7 @@ class Tree(NamedTuple):
         def turn(state: Any) -> Any:
             splits, ready = batch(state[0])
             splits, both = jnp.tile(splits, 2), jnp.tile(ready, 2)
-            children = 2 * splits + np.repeat(np.int32([0, 1]), len(ready))
+            children = 2 * splits + np.repeat(np.array([0, 1], "int32"), len(ready))
             cells = (
                 stored(jnp.where(both, a, NOWHERE)) for a in (children, rows(self.parent, splits))
             )

@@ -95,7 +95,7 @@ def _monomials(vector: jax.Array, every: Sequence[Powers], factors: Sequence[flo
     product = np.array(factors, vector.dtype)[:, None]
     for index in itertools.zip_longest([len(vector) - 1], *axes, fillvalue=len(vector) - 1):
         product = product * _picked(vector, index[1:])
-    return stored(product)
+    return stored(product)  # type: ignore[arg-type]
 
 
 def _convolved(
@@ -137,7 +137,8 @@ def _times_power(value: jax.Array, ratio: Any, power: int) -> jax.Array:
 
 def _horner(series: dict[int, list[jax.Array]], ratio: Any) -> jax.Array:
     """Σ ratioⁿ × sum(series[n])."""
-    orders, result = sorted(series, reverse=True), []
+    orders = sorted(series, reverse=True)
+    result: list[Any] = []
     for order, lower in zip(orders, [*orders[1:], 0], strict=True):
         result = [_times_power(total(series[order] + result), ratio, order - lower)]
     return result[0]

@@ -49,7 +49,7 @@ class Solver:
             return setup.unpacked(self.joined(setup.share_of(summation))), tree
         results = refined(
             lambda pull: self.joined(setup.share_of(summation, pull)),
-            lambda *chosen: self.joined(summation.directly(*chosen, setup.share)),
+            lambda *chosen: self.joined(summation.directly(*chosen, setup.share)),  # type: ignore[call-arg]
             setup.cells.pull,
             self.tolerance,
         )
@@ -190,16 +190,16 @@ def multipole_kernel(solver: Solver, sources: Sources) -> Kernel:
     """From `Sources` that fit these slots to the sum and its tree."""
     count, dtype = sources.x.shape[0], sources.x.dtype
     result = Slot((count, 3 if solver.is_gradient else 1), dtype)
-    tree = Tree(*(Slot(shape, np.dtype("int32")) for shape in Tree.shapes(count)))
+    tree = Tree(*(Slot(shape, np.dtype("int32")) for shape in Tree.shapes(count)))  # type: ignore[arg-type]
 
     @functools.cache
     def derivative(moving: tuple[int, ...]) -> Kernel:
         def tangent(on_cpu: bool, given: Operands) -> Any:
             dots = dict(zip(moving, given.linear, strict=True))
-            return solver.tangent(on_cpu, *given.shared, dots)
+            return solver.tangent(on_cpu, *given.shared, dots)  # type: ignore[call-arg]
 
         def cotangents(on_cpu: bool, given: Operands) -> Any:
-            return solver.cotangents(on_cpu, *given.shared, moving, given.linear)
+            return solver.cotangents(on_cpu, *given.shared, moving, given.linear)  # type: ignore[call-arg]
 
         known, dots = (sources, tree), [sources[i] for i in moving]
         pull = _kernel(cotangents, Operands(known, None, result), dots, transposed=lambda: push)

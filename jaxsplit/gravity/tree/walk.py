@@ -81,7 +81,7 @@ class Criterion(NamedTuple):
             stored(jnp.where(swap, first, second)),
         )
         a, b = (
-            _Cell(*values[:4], values[4:])
+            _Cell(*values[:4], values[4:])  # type: ignore[call-arg]
             for values in (jnp.where(swap[None], other, one), jnp.where(swap[None], one, other))
         )
         in_a, in_b = rows(tree.contents, large), rows(tree.contents, small)
@@ -147,7 +147,7 @@ def over_pairs(
     sibling = jnp.where((mine > 0) & (mine < tree.leaves), 2 * split + 1, NOWHERE)
     for kind, entries in ((TWO_LEAVES, (leaf, leaf)), (_OPENED, (split, sibling))):
         lists = lists.at[starts[kind] : starts[kind] + len(mine)].set(jnp.stack(entries, 1))
-    counts = jnp.where(is_finite, np.int32([0, 0, len(mine), len(mine)]), 0)
+    counts = jnp.where(is_finite, np.array([0, 0, len(mine), len(mine)], "int32"), 0)
     lane = jnp.arange(tested, dtype="int32")
 
     def test_pairs(state: Any) -> Any:
