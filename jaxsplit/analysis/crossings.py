@@ -181,10 +181,10 @@ def _next_zero(
 
     stop_flow = Flow.of(stop, first.index, (t0, first.phase), (t0, first.phase))
     position, there, proposal = reach(
-        Course(stepper, rule, None, None, stop_flow),
+        Course(stepper, rule, None, None, stop_flow),  # type: ignore[arg-type]
         old.position,
-        target,  # type: ignore[arg-type]
-    )  # type: ignore[arg-type]
+        target,
+    )
     whole = rule.segment(stepper, first, position.node, target)
     phase = differentiable(whole, first.phase, position.node.phase, adjoint)
     position = position._replace(node=position.node._replace(phase=phase))
