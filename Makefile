@@ -19,10 +19,12 @@ test-slow: $(VENV)/has-test
 test-all: $(VENV)/has-test
 	$(PYTEST) $(ARGS)
 
+# The parts whose behaviour depends most on JAX's version.
+NEAR_JAX = $(addprefix tests/,tracing stepping running systems gravity)
 ON_OLDEST = $(MAKE) --no-print-directory PYTHON="$$(.ci/pythons | head -n 1)" VENV=.venv-oldest
 
 test-oldest:
-	$(ON_OLDEST) test
+	$(ON_OLDEST) test ARGS="$(NEAR_JAX)"
 
 oldest-environment:
 	$(ON_OLDEST) .venv-oldest/has-test

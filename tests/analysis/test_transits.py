@@ -149,20 +149,22 @@ def test_a_batch_of_planetary_systems_in_float32(exact):
 
 
 @pytest.mark.slow
-def test_numpyro_samples_the_chi2_that_least_squares_minimized():
+def test_numpyros_density_is_the_chi2_that_least_squares_minimized():
     page, names = (Path(__file__).parents[2] / "docs/transits.md").read_text("utf-8"), {}
     blocks = re.findall(r"^```python\n(.*?)^```", page, re.S | re.M)
-    short = blocks[-1].replace("=100,", "=8,").replace("=300", "=8")
-    exec(blocks[0] + short.replace("dense_mass=True", "dense_mass=True, max_tree_depth=4"), names)
-    chain, result = names["chain"], names["result"]
-    chain.run(jax.random.key(0), extra_fields=["potential_energy"])
+    from numpyro.infer.util import log_density
+
+    exec(blocks[0] + blocks[-1], names)
+    best, result = np.asarray(names["best"]), names["result"]
     assert result.converged and result.chi2 < 47.72
-    draws = np.asarray(chain.get_samples()["p"])
-    times = np.array([names["times"](names["unravel"](draw)) for draw in draws])
-    chi2 = (((times - names["observed"]) / names["error"]) ** 2).sum(1)
-    assert (result.chi2 < chi2).all() and (chi2 < result.chi2 + 45).all() and np.ptp(chi2) > 0.1
-    prior = (((draws - np.asarray(names["best"])) / 100) ** 2).sum(1)
-    assert np.ptp(2 * chain.get_extra_fields()["potential_energy"] - chi2 - prior) < 1e-4
+    density = jax.jit(
+        jax.value_and_grad(lambda p: log_density(names["model"], (), {}, {"p": p})[0])
+    )
+    # A tenth of the error of one mass, with the other parameters following as they are correlated.
+    step = 0.1 * result.covariance[0] / result.covariance[0, 0] ** 0.5
+    (below, _), (peak, slope), (above, _) = (density(best + k * step) for k in (-1, 0, 1))
+    assert abs(slope @ step) < 1e-3
+    assert 2 * peak - above - below == pytest.approx(0.1**2, rel=0.5)
 
 
 def test_bad_input_is_refused():

@@ -210,7 +210,7 @@ def test_a_disc_merges_as_in_rebound():
         simulation.add(m=m, r=0.008, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     simulation.collision, simulation.collision_resolve = "direct", "merge"
     # REBOUND looks for contact only between steps, so they shrink as the closest pair nears it.
-    while simulation.t < 12:
+    while simulation.t < 12 - 1e-9:
         simulation.serialize_particle_data(xyz=(x := np.empty((simulation.N, 3))))
         radii = np.array([p.r for p in simulation.particles])
         gaps = pdist(x) - (radii + radii[:, None])[np.triu_indices(len(x), 1)]
