@@ -51,6 +51,7 @@ class PilotRuns:
             raise self.gave_up(f"max_seconds={self.max_seconds:g}")
         ts = self.times if rows else self.times[-1:]
         options = {"method": method, "save": _position, "compensated": self.compensated}
+        options["check"] = False  # most pilots are too coarse on purpose
         with warnings.catch_warnings():
             # A pilot whose step is too long may well blow up.
             warnings.filterwarnings("ignore", ".*turned non-finite", RuntimeWarning)

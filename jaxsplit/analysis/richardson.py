@@ -46,7 +46,8 @@ def richardson(system: System, state: State, ts: Any, **options: Any) -> tuple[S
         return _by_two_tolerances(system, state, ts, options)
     coarse = integrate(system, state, ts, **options)
     method = method_for(system, options.pop("method", None))
-    fine = integrate(system, state, ts, method=_in_two_halves(method), **options | {"check": False})  # type: ignore[arg-type]
+    options["check"] = False
+    fine = integrate(system, state, ts, method=_in_two_halves(method), **options)
     return _extrapolate(coarse, fine, 1 / (2**method.order - 1))
 
 
@@ -57,8 +58,8 @@ def _by_two_tolerances(
     check_state(state)
     tol = options.get("tol")
     tol = default_tolerance(working_dtype(state)) if tol is None else tol
-    fine = integrate(system, state, ts, **options | {"tol": tol})  # type: ignore[arg-type]
-    coarse = integrate(system, state, ts, **options | {"tol": _COARSER * tol})  # type: ignore[arg-type]
+    options.pop("tol", None)
+    fine, coarse = (integrate(system, state, ts, tol=a * tol, **options) for a in (1, _COARSER))
     return _extrapolate(fine, fine, 0.0)[0], _extrapolate(coarse, fine, 1 / (_COARSER - 1))[1]
 
 

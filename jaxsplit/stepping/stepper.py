@@ -109,6 +109,7 @@ class Stepper:
     status: Flow
     jump: Flow | None
     defect: Flow | None  # see `ErrorNorm.defect`; here, so that it moves with the other flows
+    kick_weight: Flow | None
     method: Method = static()
     kind: str = static()
     in_physical_time: bool = static()
@@ -134,6 +135,7 @@ class Stepper:
             return jnp.where(broken, np.int32(Status.NON_FINITE), own)
 
         defect = real.error_norm.defect
+        has_weight = type(system).kick_weight is not System.kick_weight
         is_small = phase.w is None and 2 * jnp.size(jax.tree.leaves(phase)[0]) <= _FEW_NUMBERS
         return cls(
             Flow.of(real.reset, t, phase),
@@ -143,6 +145,7 @@ class Stepper:
             Flow.of(status, phase, phase, t),
             None if type(system).jump is System.jump else Flow.of(real.jump, t, phase),
             defect and Flow.of(defect, t, phase),
+            Flow.of(inside.kick_weight, field.blank()) if has_weight else None,
             method,
             system.kind,
             system.clock is None,
@@ -235,7 +238,8 @@ class Stepper:
             if not self.field_is_acceleration:
                 factors /= np.where(table.kick.total == 0, np.inf, table.kick.total)
             zeros = jax.tree.map(jnp.zeros_like, self.kicked_variables(phase))
-            rows, total = (table, factors), (zeros, zeros if self.has_small_kicks else None)
+            sums_kicks = self.has_small_kicks or self.kick_weight
+            rows, total = (table, factors), (zeros, zeros if sums_kicks else None)
 
         def kicked(phase: Phase, field: PyTree, total: PyTree, row: Any) -> tuple[Phase, PyTree]:
             stage, factor = row
@@ -245,6 +249,8 @@ class Stepper:
             kick = None, field
             if not self.field_is_acceleration:
                 kick = minus(self.kicked_variables(after), self.kicked_variables(phase))
+            if self.kick_weight:
+                kick = scaled(self.kick_weight(field), kick)
             return after, added(total, (scaled(factor, kick), total[1] and kick))
 
         def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
@@ -261,6 +267,8 @@ class Stepper:
         phase = jax.tree.map(jnp.real, phase) if self.method.is_complex else phase
         if weights is None:
             return Sampled(phase, field, None, None, None)
+        if self.kick_weight:
+            return Sampled(phase, field, total[0], jax.tree.map(jnp.real, total[1]), None)
         change = minus(self.kicked_variables(phase), self.kicked_variables(start))
         weighted = scaled(tick.h, total[0]) if self.field_is_acceleration else total[0]
         return Sampled(phase, field, weighted, change, total[1])

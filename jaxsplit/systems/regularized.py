@@ -114,6 +114,10 @@ class LogHamiltonian(_Regularized):
         omega, by_t, acceleration = self._well(t + self.elapsed(phase), phase.x)
         return jnp.where(omega.real > 0, phase.w["scale"] / omega, jnp.nan), by_t, acceleration
 
+    def kick_weight(self, field: PyTree) -> Any:
+        # A Kepler orbit's kicks peak as 1/r, and do no harm. Times r² they are harmonic.
+        return field[0] ** 2
+
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
         pace, by_t, acceleration = field
         phase = phase.add(v=scaled(span.total * pace, acceleration))

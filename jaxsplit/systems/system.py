@@ -197,6 +197,10 @@ class System:
         """
         return None
 
+    def kick_weight(self, field: PyTree) -> Any:
+        """A factor on a kick that makes it smooth where the splitting is exact, for the watch."""
+        return 1
+
     def jump(self, t: Any, phase: Phase) -> Phase:
         """What is done after each whole step of a system with events, on real numbers."""
         return phase

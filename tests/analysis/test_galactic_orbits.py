@@ -50,6 +50,7 @@ def test_the_globular_clusters_go_where_galpy_takes_them():
     np.testing.assert_allclose(found, with_galpy(clusters, 1e-14), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_stream_starts_two_tidal_radii_out_and_its_inner_tail_leads():
     fresh = js.orbits.stream(HALO, CLUSTER, 1e-6, np.zeros(64))
     offsets = (fresh.x[:, 0] - 1) / (1e-6 / 2) ** (1 / 3)  # Jacobi's radius in a flat curve

@@ -50,6 +50,7 @@ def test_a_batch_is_served_at_its_worst_and_no_method_is_much_cheaper():
         assert miss(name, TEN_PERIODS / steps) > 1e-9, name
 
 
+@pytest.mark.filterwarnings("error")
 def test_it_tunes_backwards_among_the_methods_given():
     best = js.tune(KEPLER, ORBIT.replace(t=2 * TEN_PERIODS), TEN_PERIODS, 1e-4, methods=["rkn4"])
     assert best.method.name == "rkn4" and 0.5e-4 < miss("rkn4", best.dt) <= 1e-4

@@ -18,6 +18,7 @@ def test_ceres_meets_the_last_row_of_its_file_within_50_km(data_file):
     assert np.linalg.norm(found - ceres.x, axis=-1).max() * AU_KM < 50
 
 
+@pytest.mark.slow
 def test_ceres_about_the_barycentre_is_where_its_elements_about_the_sun_put_it(data_file):
     names = ["ceres_labelled_au_d.txt", "ceres_elements_labelled.txt"]
     bodies = js.io.read_inputs(["solar-system", *(data_file(f"horizons/{n}") for n in names)])

@@ -45,6 +45,7 @@ def test_fates_are_printed_and_stored_and_their_energy_is_no_error(capsys):
     assert left.radii[0] == pytest.approx(np.cbrt(0.3**3 + 0.2**3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("out", ["run/", "run.npz"])
 def test_a_run_resumes_after_a_merger_to_the_same_bits(out, assert_same_bits):
     whole = js.io.run("fall.csv", 8, **OPTIONS)

@@ -68,6 +68,7 @@ def test_close_approaches_and_massless_bodies_get_a_tolerance(masses, x, v, unti
     np.testing.assert_allclose(run.last.x, reference(table, until), rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [0, 3e-20])
 def test_a_flyby_that_the_energy_cannot_see_is_right(mass):
     table = flyby(mass)

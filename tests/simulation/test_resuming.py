@@ -85,6 +85,7 @@ def test_a_run_with_a_tolerance_goes_on_with_the_same_steps(trio, assert_same_bi
     assert_same_bits(extended, js.io.run(trio, 600, every=1, tol=1e-9))
 
 
+@pytest.mark.slow
 def test_many_bodies_keep_few_restart_points_between_rows(trio, monkeypatch, assert_same_bits):
     monkeypatch.setattr(planning, "_PAIRS_PER_PIECE", 2e5)
     monkeypatch.setattr(folder, "_MANY_BODIES", 3)

@@ -92,3 +92,13 @@ def test_a_massless_body_in_a_close_pass_is_named():
     start = js.State([[0.0, 0], [1, 0], [0, 2]], [[0.0, 0], [0, 1], [0.02, 0]])
     with pytest.warns(RuntimeWarning, match="1 of 3 bodies, worst of all body 2"):
         js.integrate(js.nbody([1.0, 1e-3, 0.0]), start, 5.0, dt=0.05)
+
+
+@pytest.mark.parametrize("e", [0.5, 0.99])
+def test_a_regularized_orbit_is_judged_by_its_true_error_however_eccentric(e):
+    comet = js.regularized(js.conservative(js.potentials.point_mass(1.0)))
+    start = js.State([1 - e, 0], [0, ((1 + e) / (1 - e)) ** 0.5])
+    run = js.integrate(comet, start, 3 * np.pi, dt=1 - e)
+    assert 0.01 < np.linalg.norm(run.x - np.array([-1 - e, 0])) / run.step_error < 1
+    with pytest.warns(RuntimeWarning, match="too long"):
+        js.integrate(comet, start, 3 * np.pi, dt=3 * (1 - e))

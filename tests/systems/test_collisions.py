@@ -247,8 +247,16 @@ def test_a_growing_disc_keeps_mass_momentum_and_its_account_of_energy():
         (lambda: js.nbody([1, 1], max_distance=0), "max_distance must be"),
         (lambda: js.nbody([1, 1], radii=1, tree_tol=1e-3), "tree_tol cannot"),
         (lambda: js.integrate(merging(radii=[1, 1]), START, 1.0), "one for each"),
-        (lambda: js.integrate(merging(), START, [-1.0, 1.0, 2.0]), "both sides"),
-        (lambda: js.integrate(merging(), js.State(X * np.nan, V), TIMES), "Solution.final"),
+        pytest.param(
+            lambda: js.integrate(merging(), START, [-1.0, 1.0, 2.0]),
+            "both sides",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            lambda: js.integrate(merging(), js.State(X * np.nan, V), TIMES),
+            "Solution.final",
+            marks=pytest.mark.slow,
+        ),
         (lambda: js.propagator(merging()), "can vanish"),
         (lambda: js.megno(merging(), START, 1.0), "can vanish"),
     ],

@@ -143,5 +143,6 @@ def test_relativity_brings_mercury_within_10_km_of_the_ephemeris(data_file):
     assert miss(js.orbits.C["au-day"]) < 10
 
 
+@pytest.mark.slow
 def test_relativity_turns_mercurys_perihelion_by_43_arcseconds_a_century():
     assert orbit_tools.perihelion_gain(100) == pytest.approx(42.98, abs=0.05)
