@@ -41,9 +41,9 @@ MODELS: dict[str, Callable[[int], np.ndarray]] = {
 }
 
 
-def rms_error(x: np.ndarray) -> Callable[[Any], float]:
-    """The rms relative error of some accelerations, on a random sample of the bodies."""
-    chosen = np.random.default_rng(1).choice(len(x), CHECKED, replace=False)
+def relative_errors(x: np.ndarray, checked: int) -> Callable[[Any], np.ndarray]:
+    """Those of some accelerations, on a random sample of the bodies."""
+    chosen = np.random.default_rng(1).choice(len(x), checked, replace=False)
 
     def pull(sources: jax.Array, target: jax.Array) -> jax.Array:
         toward = sources - target[:, None]
@@ -52,14 +52,16 @@ def rms_error(x: np.ndarray) -> Callable[[Any], float]:
 
     exact = jax.jit(lambda xs, ts: jax.lax.map(functools.partial(pull, xs), ts))(x.T, x[chosen])
 
-    def error(found: Any) -> float:
-        misses = np.linalg.norm(np.asarray(found)[chosen] - exact, axis=1)
-        return np.mean((misses / np.linalg.norm(exact, axis=1)) ** 2) ** 0.5
-
-    return error
+    sizes = np.linalg.norm(exact, axis=1)
+    return lambda found: np.linalg.norm(np.asarray(found)[chosen] - exact, axis=1) / sizes
 
 
-def ours(x: jax.Array, tree_tol: float) -> jax.Array:
+def rms_error(x: np.ndarray) -> Callable[[Any], float]:
+    errors = relative_errors(x, CHECKED)
+    return lambda found: np.mean(errors(found) ** 2) ** 0.5
+
+
+def ours(x: jax.Array, tree_tol: float | None) -> jax.Array:
     system = js.nbody(np.full(len(x), 1 / len(x)), tree_tol=tree_tol)
     return js.accelerations(system, js.State(x, x))
 
@@ -108,6 +110,8 @@ def compare(bench: Bench, model: str, count: int, with_rebound: bool) -> Timing:
     x, case = np.ascontiguousarray(MODELS[model](count)), f"{model}, {count:.0e}"
     error, call = rms_error(x), functools.partial(ours, jax.device_put(x))
     timing = bench.contender(f"jaxsplit, {case}", TOLERANCES, call, error, ACCURACY)
+    tail = np.percentile(relative_errors(x, 20_000)(call(ACCURACY)), 99.9)
+    bench.timings.append(Timing(f"99.9th percentile, {case}", str(ACCURACY), 0, 0, tail, True))
     # Without quadrupoles, a thin disc needs so narrow an angle that it takes far longer.
     modes = {"quadrupoles": 0.9} | ({} if model == "galaxies" and not FULL else {"monopoles": 0.7})
     theirs = []
@@ -127,4 +131,12 @@ def compare(bench: Bench, model: str, count: int, with_rebound: bool) -> Timing:
 def run(bench: Bench) -> None:
     counts = [10**5, 10**6] if FULL else [10**5]
     timings = [compare(bench, m, n, FULL or m == "Plummer") for n in counts for m in MODELS]
+    x = MODELS["Plummer"](4096)
+    error, call = rms_error(x), functools.partial(ours, jax.device_put(x))
+    tree, direct = (
+        bench.contender(f"{name}, 4,096 bodies", [tol], call, error, 1.3 * ACCURACY)
+        for name, tol in [("tree", ACCURACY), ("direct sum", None)]
+    )
+    bench.take_turns()
+    bench.faster(tree, direct, 1)
     bench.ratios.append(Ratio("seconds to compile", timings[0].compile_seconds, 10, at_most=True))

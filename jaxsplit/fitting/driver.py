@@ -169,7 +169,7 @@ def _minimize(
     return point, steps
 
 
-def _verdict(problem: Problem, point: Point, steps: int, max_steps: int) -> tuple[bool, str]:
+def _convergence(problem: Problem, point: Point, steps: int, max_steps: int) -> tuple[bool, str]:
     if not point.sensitivity.any():
         return False, (
             "did not converge: no parameter changes the model here; "
@@ -192,7 +192,7 @@ def _verdict(problem: Problem, point: Point, steps: int, max_steps: int) -> tupl
 def _summarize(problem: Problem, outcomes: list[tuple[Point, int]], max_steps: int) -> Fit:
     start_chi2 = np.array([point.chi2 if point.finite else np.nan for point, _ in outcomes])
     point, steps = outcomes[int(np.nanargmin(start_chi2))]
-    converged, message = _verdict(problem, point, steps, max_steps)
+    converged, message = _convergence(problem, point, steps, max_steps)
 
     def covariance_later() -> np.ndarray:
         _check_jacobian_fits(problem, "fit fewer parameters to get errors")
