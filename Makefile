@@ -14,13 +14,13 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not exhaustive" $(ARGS)
 
 test-all: $(VENV)/has-test
 	$(PYTEST) $(ARGS)
 
 # The parts whose behaviour depends most on JAX's version.
-NEAR_JAX = $(addprefix tests/,tracing stepping running systems gravity)
+NEAR_JAX = $(addprefix tests/,tracing stepping running/test_batch.py systems/test_contract.py)
 ON_OLDEST = $(MAKE) --no-print-directory PYTHON="$$(.ci/pythons | head -n 1)" VENV=.venv-oldest
 
 test-oldest:

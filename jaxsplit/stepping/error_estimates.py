@@ -91,7 +91,9 @@ def _judged(
         allowed = _SHARE_OF_TOLERANCE * tol * scale + rounding
         ratios.append(part.error / allowed)
         negligible.append(part.error <= precision.eps**0.5 * (peak + part.size) + least)
-        stiff.append(part.bend <= 0.01 * power(tol, 1 / order) * scale + 30 * allowed)
+        # A method of low order needs tiny steps for a tight tolerance, stiff or not.
+        usual = power(tol, 1 / order)
+        stiff.append((part.bend <= 0.01 * usual * scale + 30 * allowed) & (usual > 2e-4))
         new_peaks.append(peak)
     worst = functools.reduce(jnp.maximum, ratios)
     return Estimate(worst, worst.max(), _all(negligible), _all(stiff), new_peaks)

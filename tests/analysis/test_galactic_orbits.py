@@ -59,6 +59,7 @@ def test_a_stream_starts_two_tidal_radii_out_and_its_inner_tail_leads():
     assert tails.x[:48:2, 1].mean() > 0.05 and tails.x[1:48:2, 1].mean() < -0.05
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_stream_has_derivatives_by_the_halo():
     @jax.jit
@@ -76,6 +77,7 @@ def test_a_particle_cannot_be_released_after_the_stream_is_wanted():
         js.orbits.stream(HALO, CLUSTER, 1e-6, [-1.0, 1.0])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_star_feels_a_satellite_that_is_carried_along_its_path():
     host = js.potentials.logarithmic(1.0)

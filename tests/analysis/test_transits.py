@@ -148,6 +148,7 @@ def test_a_batch_of_planetary_systems_in_float32(exact):
     assert jax.export.export(jax.jit(one), platforms=["cuda"])(COMPACT).out_avals[0].shape == (53,)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_numpyros_density_is_the_chi2_that_least_squares_minimized():
     page, names = (Path(__file__).parents[2] / "docs/transits.md").read_text("utf-8"), {}

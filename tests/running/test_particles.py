@@ -151,6 +151,7 @@ def test_a_batch_of_systems_with_particles_in_float32(run, copies):
     np.testing.assert_allclose(batch.x, np.array([run.x[2, rows], -run.x[2, rows]]), atol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_one_search_finds_each_particles_closest_approach_though_another_is_gone():
     def approach(state):

@@ -164,6 +164,7 @@ def test_the_gradient_through_a_merger_includes_the_shift_in_its_time():
     assert along == pytest.approx(weights @ differences()[0], rel=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_planetary_merges_alike_with_drag_and_in_forward_mode():
     value, slope = jax.jvp(lambda a: outcome(a, js.planetary, 0.01), (NUMBERS,), (NUDGE,))
@@ -172,6 +173,7 @@ def test_planetary_merges_alike_with_drag_and_in_forward_mode():
     assert_close(slope, differences(0.01)[0], 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_second_derivatives_pass_through_a_merger():
     def along(s):
@@ -203,7 +205,8 @@ def disc(count, seed=1):
 @pytest.mark.slow
 def test_a_disc_merges_as_in_rebound():
     rebound = pytest.importorskip("rebound")
-    masses, start = disc(30)
+    # REBOUND leaves an overlap alone while it widens, so this disc has none at the start.
+    masses, start = disc(30, seed=4)
     run = js.integrate(js.planetary(masses, radii=0.008, collisions="merge"), start, 12.0)
     simulation = rebound.Simulation()
     for m, (x, y, z), (vx, vy, vz) in zip(masses, *map(np.array, (start.x, start.v)), strict=True):
@@ -214,15 +217,16 @@ def test_a_disc_merges_as_in_rebound():
         simulation.serialize_particle_data(xyz=(x := np.empty((simulation.N, 3))))
         radii = np.array([p.r for p in simulation.particles])
         gaps = pdist(x) - (radii + radii[:, None])[np.triu_indices(len(x), 1)]
-        simulation.integrate(min(simulation.t + np.clip(gaps.min() / 0.3, 1e-7, 0.01), 12))
+        simulation.integrate(min(simulation.t + np.clip(abs(gaps).min() / 0.3, 1e-6, 0.01), 12))
     theirs = np.array([[p.m, *p.xyz] for p in simulation.particles])
     ours = np.c_[run.masses, run.x][run.masses > 0]
     assert len(ours) == len(theirs) <= 27
     theirs = theirs[np.linalg.norm(ours[:, None, 1:] - theirs[:, 1:], axis=-1).argmin(1)]
     np.testing.assert_allclose(ours[:, 0], theirs[:, 0], rtol=1e-14)
-    np.testing.assert_allclose(ours[:, 1:], theirs[:, 1:], atol=1e-5)
+    np.testing.assert_allclose(ours[:, 1:], theirs[:, 1:], atol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_growing_disc_keeps_mass_momentum_and_its_account_of_energy():
     masses, start = disc(300)

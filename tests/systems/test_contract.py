@@ -139,15 +139,23 @@ CASES = {
 }
 
 
-def systems(names, quick):
+def systems(names, quick, in_ci=CASES):
     """Parametrize by the name of a case. `make test` runs only the `quick` ones."""
-    cases = [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
+
+    def marks(name):
+        return [pytest.mark.slow] * (name not in quick) + [pytest.mark.exhaustive] * (
+            name not in in_ci
+        )
+
+    cases = [pytest.param(name, marks=marks(name)) for name in names]
     return pytest.mark.parametrize("name", cases)
 
 
 # Derivatives are slow to compile, so two variants that add little to them are left out there.
 DISTINCT = [name for name in CASES if not name.endswith(("-carried", "-cayley"))]
 every_system = systems(DISTINCT, ["newtonian"])
+SOME = ["newtonian", "velocity_dependent", "first_order", "nbody", "planetary", "regularized"]
+some_systems_in_ci = systems(DISTINCT, ["newtonian"], SOME)
 
 
 def start_of(case):
@@ -216,7 +224,7 @@ def by_backpropagation(name):
     return *values.T, by_score, by_time
 
 
-@every_system
+@some_systems_in_ci
 def test_forward_derivatives_under_jit_and_vmap_equal_backpropagation(name):
     scores, times, gradients, time_gradients = by_backpropagation(name)
     directions = np.random.default_rng(0).uniform(0.5, 1.5, KNOBS.shape)
@@ -248,7 +256,7 @@ def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
 
 
 @pytest.mark.slow
-@every_system
+@some_systems_in_ci
 def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name):
     def run(knobs):
         return score(js.integrate(*set_up(name, knobs), 1.0))

@@ -128,6 +128,7 @@ def test_an_equal_lambda_compiles_nothing_again_under_any_transformation(compile
     assert not compiles
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_force_may_close_over_a_tracer_with_the_check_for_leaks_on():
     def distance(k):
