@@ -17,7 +17,6 @@ import jaxsplit as js
 from benchmarks.harness import Bench, Ratio, Timing
 
 ACCURACY = 1e-3
-TOLERANCES = [2e-3, 1.4e-3, 1e-3]
 CHECKED = 1000
 FULL = bool(os.environ.get("JAXSPLIT_BENCH_FULL"))
 
@@ -94,22 +93,25 @@ def by_rebound(x: np.ndarray) -> Callable[[float], np.ndarray]:
     return forces
 
 
+def tightened(bench: Bench, setting: float, steepest: float) -> Iterator[float]:
+    """Smaller settings until one is accurate. No error falls faster than the `steepest` power."""
+    for _ in range(40):
+        yield setting
+        factor = min((ACCURACY / bench.timings[-1].error) ** (1 / steepest), 0.98)
+        setting = float(f"{setting * factor:.3g}")
+
+
 def peer_timing(bench: Bench, name: str, call: Any, error: Any, widest: float) -> Timing:
-    """Narrow the opening angle until it is accurate. No error falls faster than its 5th power."""
-
-    def angles() -> Iterator[float]:
-        angle = widest
-        while angle > 0.1:
-            yield angle
-            angle = round(angle * min((ACCURACY / bench.timings[-1].error) ** 0.2, 0.98), 3)
-
-    return bench.contender(name, angles(), call, error, ACCURACY, compile_seconds=0)
+    angles = tightened(bench, widest, 5)
+    return bench.contender(name, angles, call, error, ACCURACY, compile_seconds=0)
 
 
 def compare(bench: Bench, model: str, count: int, with_rebound: bool) -> Timing:
     x, case = np.ascontiguousarray(MODELS[model](count)), f"{model}, {count:.0e}"
     error, call = rms_error(x), functools.partial(ours, jax.device_put(x))
-    timing = bench.contender(f"jaxsplit, {case}", TOLERANCES, call, error, ACCURACY)
+    timing = bench.contender(
+        f"jaxsplit, {case}", tightened(bench, 3e-3, 1.2), call, error, ACCURACY
+    )
     tail = np.percentile(relative_errors(x, 20_000)(call(ACCURACY)), 99.9)
     bench.timings.append(Timing(f"99.9th percentile, {case}", str(ACCURACY), 0, 0, tail, True))
     # Without quadrupoles, a thin disc needs so narrow an angle that it takes far longer.

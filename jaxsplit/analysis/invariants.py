@@ -12,7 +12,7 @@ from jaxsplit.astropy_units import require_one_system
 from jaxsplit.state import Fates, Solution, State
 from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.nbody import NBody
-from jaxsplit.systems.system import System, in_working_precision
+from jaxsplit.systems.system import System, any_fault, in_working_precision
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.trees import PyTree, dot, scaled
 
@@ -100,8 +100,7 @@ def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, fates: An
     if rows.v is None and quantity is not _accelerations:
         raise ValueError("the state has no velocities: give State(x, v)")
     # A system whose numbers would have been refused, had they not been traced, gives no result.
-    faults = [jnp.any(fault) for fault, _ in getattr(system, "base", system).faults(rows)]
-    factor = jnp.where(jnp.array(faults, bool).any(), jnp.nan, 1.0)
+    factor = jnp.where(any_fault(getattr(system, "base", system).faults(rows)), jnp.nan, 1.0)
 
     def one(state: State) -> PyTree:
         system.check(state)

@@ -24,7 +24,7 @@ from jaxsplit.stepping.rule import Estimator, Node, StepRule, Target, targets_in
 from jaxsplit.stepping.stepper import Stepper
 from jaxsplit.stepping.tolerance import Tolerance
 from jaxsplit.stepping.watch import Watch
-from jaxsplit.systems.system import Phase, System, in_working_precision
+from jaxsplit.systems.system import Phase, System, any_fault, in_working_precision
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
@@ -114,7 +114,7 @@ def set_out(options: Options, job: Job) -> Start:
     system, state = in_working_precision(job.system, job.state)
     system.check(state)
     job = job._replace(system=system, state=state)
-    invalid = functools.reduce(jnp.logical_or, [jnp.any(f) for f, _ in run_faults(*job[:6])])
+    invalid = any_fault(run_faults(*job[:6]))
     phase = first_phase(system, state, options.compensated)
     stepper = Stepper.of(system, options.method, state.t, phase)
     rule = _step_rule(options, job, stepper, phase)

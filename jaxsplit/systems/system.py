@@ -276,6 +276,14 @@ def in_working_precision(system: System, state: State) -> tuple[System, State]:
     return jax.tree.map(cast_unless_integer, system), State(x, v, t, state.aux)
 
 
+def any_fault(faults: list[Fault]) -> Any:
+    """Whether there is one. Tests of one shape are joined first, as each reduction is compiled."""
+    by_shape: dict[tuple[int, ...], Any] = {}
+    for fault, _ in faults:
+        by_shape[np.shape(fault)] = fault | by_shape.get(np.shape(fault), False)
+    return functools.reduce(jnp.logical_or, map(np.any, by_shape.values()), np.False_)
+
+
 def raise_known(faults: list[Fault]) -> None:
     """Raise for the first fault that holds. Traced ones are left for the run's status."""
     for condition, message in faults:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.gravity.tree.batches import total
+from jaxsplit.gravity.tree.batches import running_sum, total
 from jaxsplit.gravity.tree.build import LEAF_SIZE
 from jaxsplit.tracing import loops
 
@@ -75,9 +75,6 @@ def refined(
 
 def _drawn(weights: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rows and columns of a systematic sample, evenly spaced in the sum of the weights."""
-    ends = jnp.cumsum(weights.sum(1))
+    ends = running_sum(weights.ravel())
     marks = (jnp.arange(_CHECKED_BODIES, dtype=weights.dtype) + 0.5) / _CHECKED_BODIES * ends[-1]
-    leaves = jnp.minimum(jnp.searchsorted(ends, marks), len(ends) - 1)
-    from_end = jnp.cumsum(weights[leaves, ::-1], 1)
-    passed = (from_end < (ends[leaves] - marks)[:, None]).sum(1, dtype="int32")
-    return leaves, jnp.maximum(LEAF_SIZE - 1 - passed, 0)
+    return jnp.divmod(jnp.minimum(jnp.searchsorted(ends, marks), len(ends) - 1), LEAF_SIZE)

@@ -72,9 +72,18 @@ def in_batches(body: Callable[[Any, jax.Array], Any], carry: Any, count: Any, wi
     return loops.while_loop(lambda state: state[0] < count, turn, (np.int32(0), carry))[1]
 
 
-def running_count(flags: jax.Array) -> jax.Array:
-    """`cumsum` along the last axis, in whole vectors (Hillis and Steele 1986)."""
-    for doubling in range((flags.shape[-1] - 1).bit_length()):
-        shift = [(0, 0, 0)] * (flags.ndim - 1) + [(1 << doubling, -(1 << doubling), 0)]
-        flags = stored(flags + lax.pad(flags, np.zeros((), flags.dtype), shift))
-    return flags
+def running_sum(values: jax.Array) -> jax.Array:
+    """`cumsum` along the last axis, in whole vectors (Hillis and Steele 1986).
+
+    As a loop, it is compiled once. XLA's own becomes eight operations that each are.
+    """
+    count = values.shape[-1]
+    margin = stored(jnp.zeros_like(values))
+
+    def doubled(sums: jax.Array, start: jax.Array) -> tuple[jax.Array, None]:
+        padded = stored(jnp.concatenate([margin, sums], -1))
+        earlier = lax.dynamic_slice_in_dim(padded, start, count, -1, allow_negative_indices=False)
+        return sums + earlier, None
+
+    starts = count - 2 ** np.arange((count - 1).bit_length(), dtype="int32")
+    return loops.scan(doubled, values, starts)[0]

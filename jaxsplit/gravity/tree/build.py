@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.gravity.tree.batches import NOWHERE, rows, running_count, updated
+from jaxsplit.gravity.tree.batches import NOWHERE, rows, running_sum, updated
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
 
@@ -118,8 +118,9 @@ def build_tree(points: jax.Array) -> Tree:
         def coordinate(starts: jax.Array, place: jax.Array) -> jax.Array:
             return rows(coordinates.ravel(), starts + rows(orders.ravel(), starts + place))
 
-        least = coordinate(starts, LEAF_SIZE * low[None])
-        most = coordinate(starts, LEAF_SIZE * high[None] - 1)
+        least, most = coordinate(
+            starts, jnp.stack([LEAF_SIZE * low, LEAF_SIZE * high - 1])[:, None]
+        )
         sides, middles = list(most - least), least / 2 + most / 2
         if axes == 4:
             sides[3] = jnp.sqrt(sides[3]) * jnp.sqrt(middles[3])
@@ -127,8 +128,8 @@ def build_tree(points: jax.Array) -> Tree:
         below = coordinate(padded * axis, LEAF_SIZE * leaf + LEAF_SIZE // 2) < _of(axis, middles)
 
         divides = high - low > 1
-        counts = _count_before(jnp.stack([below, divides & (leaf == low)], 1))
-        at_low, at_high = rows(counts, low), rows(counts, high)
+        counts = _count_before(jnp.stack([below, divides & (leaf == low)])).T
+        at_low, at_high = rows(counts, jnp.stack([low, high]))
         margin = jnp.maximum((high - low) // _SMALLEST_SHARE, 1)
         cut = jnp.clip(low + at_high[:, 0] - at_low[:, 0], low + margin, high - margin)
         cut = stored(jnp.where(divides, cut, high))
@@ -144,7 +145,7 @@ def build_tree(points: jax.Array) -> Tree:
             jnp.where(second, high, cut),
             jnp.where(divides, 2 * split + second.astype("int32"), cell),
         )
-        return _partitioned(orders, axis, low, cut), level, tree
+        return _partitioned(orders, axis, cut), level, tree
 
     blank = Tree(*(jnp.zeros(shape, "int32") for shape in Tree.shapes(count)))
     root = _Level(0 * leaf, 0 * leaf + leaves, 0 * leaf + 1)
@@ -162,10 +163,10 @@ def _of(axis: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def _count_before(flags: jax.Array) -> jax.Array:
-    return stored(jnp.pad(jnp.cumsum(flags, 0, dtype="int32"), ((1, 0), (0, 0))))
+    return running_sum(jnp.pad(flags.astype("int32"), ((0, 0), (1, 0))))
 
 
-def _partitioned(orders: jax.Array, axis: jax.Array, low: jax.Array, cut: jax.Array) -> jax.Array:
+def _partitioned(orders: jax.Array, axis: jax.Array, cut: jax.Array) -> jax.Array:
     """The orders, with each cell's bodies parted as the leaf `cut` parts them along `axis`."""
     axes, leaves, _ = orders.shape
     padded = leaves * LEAF_SIZE
@@ -173,10 +174,17 @@ def _partitioned(orders: jax.Array, axis: jax.Array, low: jax.Array, cut: jax.Ar
     bodies = stored(_of(axis[:, None], orders)).ravel()
     sides = updated(jnp.zeros(padded, "int8"), bodies, jnp.repeat(second.astype("int8"), LEAF_SIZE))
     moves = rows(sides, orders)
-    in_leaf = running_count(moves).astype("int32")
-    in_leaves = in_leaf[..., -1]
-    in_cells = LEAF_SIZE * rows(_count_before(second[:, None]), low).T
-    before = stored(jnp.cumsum(in_leaves, 1, dtype="int32") - in_leaves - in_cells)
+    in_leaf = moves
+    for shift in 2 ** np.arange((LEAF_SIZE - 1).bit_length()):
+        in_leaf = stored(
+            in_leaf + lax.pad(in_leaf, np.int8(0), [(0, 0, 0)] * 2 + [(shift, -shift, 0)])
+        )
+    in_leaf = in_leaf.astype("int32")
+    # Over a whole cell these cancel, so that the sum starts from 0 in each.
+    surplus = in_leaf[..., -1] - LEAF_SIZE * second[None].astype("int32")
+    before = running_sum(surplus) - in_leaf[..., -1]
+    before += LEAF_SIZE * jnp.maximum(jnp.arange(1, leaves + 1, dtype="int32") - cut, 0)[None]
+    before = stored(before)
     moved = in_leaf + before[..., None]
     place = jnp.arange(padded, dtype="int32").reshape(1, leaves, LEAF_SIZE)
     place = jnp.where(moves > 0, LEAF_SIZE * cut[None, :, None] + moved - 1, place - moved)

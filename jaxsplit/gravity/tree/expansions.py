@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.gravity.tree.batches import total
+from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.tracing.roots import inverse_root
 
@@ -33,7 +34,7 @@ class Term(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, ...]:
-        """Sorted by this, terms that differ only in y and z are neighbours in any product too."""
+        """Sorted by this, the terms of one field and order are neighbours."""
         return self.field, order_of(self.powers), *self.powers[3:], *self.powers[:2]
 
 
@@ -81,11 +82,8 @@ def cell_terms(own: Sequence[Term], others: Sequence[Term], order: int) -> list[
 
 
 def _picked(table: jax.Array, index: Any) -> jax.Array:
-    """Rows of a batch, at indices known beforehand. This joins the loop that uses them."""
-    index = np.int32(index)
-    if (np.diff(index) == 1).all():
-        return table[index[0] : index[-1] + 1]
-    return table.at[np.int32(index)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """Rows of a batch. This joins the loop that uses them."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _monomials(vector: jax.Array, every: Sequence[Powers], factors: Sequence[float]) -> jax.Array:
@@ -94,7 +92,7 @@ def _monomials(vector: jax.Array, every: Sequence[Powers], factors: Sequence[flo
     axes = [[axis for axis, power in enumerate(powers) for _ in range(power)] for powers in every]
     product = np.array(factors, vector.dtype)[:, None]
     for index in itertools.zip_longest([len(vector) - 1], *axes, fillvalue=len(vector) - 1):
-        product = product * _picked(vector, index[1:])
+        product = product * _picked(vector, np.int32(index[1:]))
     return stored(product)  # type: ignore[arg-type]
 
 
@@ -105,43 +103,41 @@ def _convolved(
     values: jax.Array,
     signs: tuple[int, int],
     ratios: tuple[Any, Any],
-    factor: Any = None,
+    written_out: bool = False,
 ) -> jax.Array:
     """Σ given[l] × values[table[±l ± k]] × ratios[0]^|l| × ratios[1]^|k|, for each k wanted.
 
-    Neighbouring terms share a loop, which halves the time to compile. Powers that are not in the
-    table take the last row of `values`, which is 0.
+    Powers that are not in the table take the last row of `values`, which is 0. A sum that is
+    `written_out` skips those and runs faster; a loop over l compiles sooner.
     """
-    blocks = []
-    for (field, order, *_), block in itertools.groupby(wanted, lambda term: term.rank[:-1]):
-        outputs = [_times(signs[1], term.powers) for term in block]
-        series: dict[int, list[jax.Array]] = {}
-        for row, (its_field, powers) in enumerate(given.terms):
-            keys = [_plus(k, powers, signs[0]) for k in outputs]
-            if its_field == field and any(key in table for key in keys):
-                index = [table.get(key, len(values) - 1) for key in keys]
-                product = given.values[row : row + 1] * _picked(values, index)
-                series.setdefault(order_of(powers), []).append(product)
-        result = _times_power(_horner(series, ratios[0]), ratios[1], order)
-        blocks.append(stored(result if factor is None else result * factor))
-    return jnp.concatenate(blocks)
+    zero, terms = len(values) - 1, stored(_scaled(given.values, given.terms, ratios[0]))
+
+    def place(source: Term, target: Term) -> int:
+        key = tuple(np.dot(signs, [source.powers, target.powers]))
+        return table.get(key, zero) if source.field == target.field else zero
+
+    def add(sums: jax.Array, row: Any) -> tuple[jax.Array, None]:
+        return sums + row[0][None] * _picked(values, row[1]), None
+
+    def block(order: int, places: np.ndarray) -> jax.Array:
+        needed = np.flatnonzero((places < zero).any(1))
+        sums = total(terms[row : row + 1] * _picked(values, places[row]) for row in needed)
+        return stored(sums * ratios[1] ** order)
+
+    places = np.array([[place(one, other) for other in wanted] for one in given.terms], "int32")
+    if written_out:
+        groups = itertools.groupby(range(len(wanted)), lambda k: wanted[k].rank[:2])
+        return stored(jnp.concatenate([block(key[1], places[:, list(ks)]) for key, ks in groups]))
+    blank = jnp.zeros((len(wanted), values.shape[1]), values.dtype)
+    return stored(_scaled(loops.scan(add, blank, (terms, places))[0], wanted, ratios[1]))
 
 
-def _times(sign: int, powers: Powers) -> Powers:
-    return tuple(sign * power for power in powers)
-
-
-def _times_power(value: jax.Array, ratio: Any, power: int) -> jax.Array:
-    return value if ratio is None or power == 0 else value * ratio**power
-
-
-def _horner(series: dict[int, list[jax.Array]], ratio: Any) -> jax.Array:
-    """Σ ratioⁿ × sum(series[n])."""
-    orders = sorted(series, reverse=True)
-    result: list[Any] = []
-    for order, lower in zip(orders, [*orders[1:], 0], strict=True):
-        result = [_times_power(total(series[order] + result), ratio, order - lower)]
-    return result[0]
+def _scaled(values: jax.Array, terms: Sequence[Term], ratio: Any) -> jax.Array:
+    """Each row times the ratio to the power of its term's order."""
+    orders = np.array([[order_of(term.powers)] for term in terms])
+    for order in range(0 if ratio is None else orders.max()):
+        values *= jnp.where(orders > order, ratio, 1)
+    return values
 
 
 def _shift(inner: Expansion, outer: Expansion) -> tuple[dict[Powers, int], jax.Array, jax.Array]:
@@ -197,10 +193,9 @@ def _kernel_derivatives(direction: jax.Array, every: Sequence[Powers]) -> jax.Ar
             yield table[_plus(spatial, pairs, -2)], factor
 
     parts = np.array(list(itertools.zip_longest(*map(polynomial, every), [], fillvalue=(0, 0))))
-    return stored(
-        total(
-            part[:, 1:].astype(direction.dtype) * _picked(monomials, part[:, 0]) for part in parts
-        )
+    return total(
+        part[:, 1:].astype(direction.dtype) * _picked(monomials, np.int32(part[:, 0]))
+        for part in parts
     )
 
 
@@ -221,9 +216,21 @@ def mutual_fields(
     inverse = stored(inverse_root(r2))[None]
     every = all_powers(len(a.centre), order)
     table, kernel = _numbered(every), _kernel_derivatives(apart * inverse, every)
-    ratio_a, ratio_b = _over(a.size, inverse), _over(b.size, inverse)
-    # An offset within b enters the separation with a minus sign.
+    # Seen from b, the separation has the other sign. So has an offset within the source.
+    parity = np.array([[(-1) ** order_of(powers)] for powers in [*every, every[0]]], kernel.dtype)
+    kernel = stored(kernel * inverse)
+    kernels = kernel, stored(kernel * parity)
+    ratios = _over(a.size, inverse), _over(b.size, inverse)
+    are_cells = a.size is not None and b.size is not None
     return [
-        _convolved(b, wanted[0], table, kernel, (1, 1), (-ratio_b, ratio_a), inverse),
-        _convolved(a, wanted[1], table, kernel, (1, 1), (ratio_a, -ratio_b), inverse),
+        _convolved(
+            pair[1 - i],
+            wanted[i],
+            table,
+            kernels[i],
+            (1, 1),
+            (-ratios[1 - i], ratios[i]),
+            are_cells,
+        )
+        for i in (0, 1)
     ]

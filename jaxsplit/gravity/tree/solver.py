@@ -94,7 +94,8 @@ def _with(sources: Sources, changed: dict[int, Any]) -> Sources:
 
 def _power_of_two(value: jax.Array) -> jax.Array:
     """A unit near `value`, by which a division is exact."""
-    return jnp.ldexp(jnp.ones_like(value), jnp.frexp(value)[1] - 1)
+    unit = lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, mantissa_bits=0)
+    return jnp.where((unit > 0) & (unit < jnp.inf), unit, jnp.where(value > 1, value, 1))
 
 
 class _Setup:
@@ -112,7 +113,7 @@ class _Setup:
         self.widths = Widths.for_device(on_cpu, tree.leaves)
         self.field = Field(solver.is_gradient, 3 + own_softening)
         sources = lax.stop_gradient(sources)
-        self.is_finite = total(~jnp.isfinite(array).all() for array in sources) == np.False_
+        self.is_finite = total((array * 0).sum() for array in sources) == 0
 
         # Halfway, in the logarithm, between the size of a leaf and that of the whole.
         ends = rows(sources.x, tree.members[:, :: tree.members.shape[1] - 1])

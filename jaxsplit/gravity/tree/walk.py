@@ -14,7 +14,7 @@ from jaxsplit.gravity.tree.batches import (
     columns,
     in_batches,
     rows,
-    running_count,
+    running_sum,
     total,
     updated,
 )
@@ -22,6 +22,7 @@ from jaxsplit.gravity.tree.build import Tree
 from jaxsplit.gravity.tree.cells import Cells, sensitivities
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
+from jaxsplit.tracing.roots import inverse_root
 
 TWO_CELLS, LEAF_AND_CELL, TWO_LEAVES, _OPENED, _NOTHING = map(np.int32, range(5))
 _WIDEST_ANGLE = 0.9  # the series converge below 1
@@ -63,7 +64,7 @@ class Criterion(NamedTuple):
         return cls(stored(table), cells.bounds, softening2, allowed, order)
 
     def _accepts(self, a: _Cell, b: _Cell, d2: jax.Array) -> jax.Array:
-        inverse = lax.rsqrt(d2)
+        inverse = inverse_root(d2)
 
         def error(source: _Cell, sink: _Cell) -> jax.Array:
             angle = (source.source_radius + sink.radius) * inverse
@@ -157,7 +158,7 @@ def over_pairs(
         split, cell = rows(lists, starts[_OPENED] + place).T
         second = stored(jnp.where(place < counts[_OPENED], cell, NOWHERE))
         kind, entries = criterion.sort(tree, stored(2 * split + lane % 2), second)
-        ranks = running_count(
+        ranks = running_sum(
             stored((kind[None] == np.arange(4, dtype="int32")[:, None]).astype("int32"))
         )
         counts = jnp.where(np.arange(4) == _OPENED, kept, counts)
