@@ -12,12 +12,12 @@ from jaxsplit.astropy_units import require_one_system, unit_of, with_unit
 from jaxsplit.trees import PyTree
 from jaxsplit.warn import warn_if_cut_to_float32
 
+_CONCRETE = int, np.ndarray, jax.Array, np.generic, numbers.Number
+
 
 def is_concrete(value: Any) -> bool:
     """Whether `value` holds numbers that can be read now, rather than a tracer or a placeholder."""
-    return isinstance(value, numbers.Number | np.ndarray | np.generic) or (
-        isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    )
+    return not isinstance(value, jax.core.Tracer) and isinstance(value, _CONCRETE)
 
 
 def as_array(value: Any, name: str = "the input") -> Any:

@@ -167,7 +167,7 @@ def _next_zero(
     """Go to the next zero before `deadline`; or, unless it `looks`, just pass all up to there."""
     start, first = condition.start, old.position.node
     stepper, rule, t0 = start.stepper, start.rule, start.rule.t0
-    target = jax.tree.map(lambda column: column[0], start.targets(deadline[None], first))
+    target = jax.tree.map(lambda column: column[0], rule.targets(deadline[None], first))
 
     def is_armed(steps: Any, before: Any) -> Any:
         """For each entry, whether a change of sign in the step from here would be reported."""

@@ -38,7 +38,9 @@ def _in_type(name: str, value: Any, real: np.dtype, may_be_complex: bool = False
     """One type for all the ways of writing a number, so that none of them compiles anew."""
     if value is None:
         return None
-    if not isinstance(value, jax.Array):
+    if type(value) is float or type(value) is int:
+        return np.asarray(value, real)
+    if type(value) is not np.ndarray and not isinstance(value, jax.Array):
         value = np.asarray(value)
     kind = value.dtype.kind
     if kind not in "biufVO" + "c" * may_be_complex:
@@ -49,7 +51,7 @@ def _in_type(name: str, value: Any, real: np.dtype, may_be_complex: bool = False
 
 
 def _entered(name: str, value: Any) -> Any:
-    return value if value is None or type(value) is float else as_array(value, name)
+    return value if value is None or type(value) in (float, int) else as_array(value, name)
 
 
 def prepare(
@@ -89,8 +91,9 @@ def prepare(
     ts, dt = times_in_units_of(quantities, ts=_entered("ts", ts), dt=_entered("dt", dt))
     if ts is None:
         raise TypeError("ts is None: give one time, or a list of times")
-    x, v = jax.tree.map(lambda a: _in_type("x and v", a, real, True), (state.x, state.v))
-    state = jax.tree.unflatten(_STATE, (x, v, _in_type("t", state.t, real), state.aux))
+    leaves, structure = jax.tree.flatten((state.x, state.v))
+    x, v = structure.unflatten([_in_type("x and v", a, real, True) for a in leaves])
+    state = _STATE.unflatten((x, v, _in_type("t", state.t, real), state.aux))
     numbers = {"ts": ts, "dt": dt, "steps": _entered("steps", steps), "tol": _entered("tol", tol)}
     ts, dt, steps, tol = (_in_type(name, value, real) for name, value in numbers.items())
     saver = None if save is None else Function.of("save(state)", save)

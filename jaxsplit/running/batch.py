@@ -11,7 +11,7 @@ from jaxsplit.arrays import is_concrete
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.faults import raise_for_batch, raise_for_run
-from jaxsplit.running.particles import are_apart, run_apart
+from jaxsplit.running.integrate import runner_of_particles
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import warn_of_trouble
 from jaxsplit.running.run import Job, Options, run
@@ -115,7 +115,7 @@ def _run_batch(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyT
         own, common = iter(batched), iter(shared)
         job = structure.unflatten(next(common if axis is None else own) for axis in axes)
         check_single(job)
-        return (run_apart if are_apart(choices, job) else run)(choices, job)
+        return (runner_of_particles(choices, job) or run)(choices, job)
 
     many = jax.vmap(one, (0, None))
     order = _order_of_work(job, axes, choices.orbits, choices.shards)

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsplit.methods.method import Method
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
-from jaxsplit.running.particles import are_apart, run_apart
+from jaxsplit.running.faults import raise_for_run
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
@@ -85,15 +85,26 @@ def integrate(
     )
     check_single(job := devices.freed(job))
     spread = job.system.spread_over(devices.AXIS)
-    mesh = None if spread is None and not are_apart(options, job) else devices.mesh_for(job)
+    mesh = (
+        None if spread is None and not runner_of_particles(options, job) else devices.mesh_for(job)
+    )
     with bar_number(progress) as bar:
-        solution, last_good = _run(options, mesh, job._replace(bar=bar))
+        solution, last_good = _run(options, mesh, job._replace(bar=bar) if progress else job)
         report(options, job, solution, last_good)
     return solution
 
 
+def runner_of_particles(options: Options, job: Job) -> Callable[..., Any] | None:
+    """`run_apart`, if the job has test particles that can take their own steps."""
+    if job.tol is None or not hasattr(job.system, "masses"):
+        return None
+    from jaxsplit.running import particles  # a third of the time to import, which few runs need
+
+    return particles.run_apart if particles.are_apart(options, job) else None
+
+
 def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
-    if are_apart(options, job):
+    if run_apart := runner_of_particles(options, job):
         return run_apart(options, job, mesh)
     if mesh is None:
         return run(options, job)
@@ -106,4 +117,4 @@ def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, An
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(job)
 
 
-_run = compiled(_run_on, static_argnums=(0, 1))
+_run = compiled(_run_on, (0, 1), check=lambda options, mesh, job: raise_for_run(*job[:6]))

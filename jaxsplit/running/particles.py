@@ -21,7 +21,7 @@ from jaxsplit.systems.bodies.collisions import Collisional, as_collisional
 from jaxsplit.systems.bodies.particle import Mortal, Particle
 from jaxsplit.systems.extra import extra_function
 from jaxsplit.systems.nbody import NBody
-from jaxsplit.systems.system import in_working_precision
+from jaxsplit.systems.system import any_fault, in_working_precision
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.differentiation import Moving
@@ -33,9 +33,9 @@ _WORTH_SHARING = 128
 
 
 def are_apart(options: Options, job: Job) -> bool:
-    """Whether the job has test particles that can leave the steps of the massive bodies."""
+    """Whether a job with a tolerance has test particles that can leave the others' steps."""
     system: Any = job.system.base if isinstance(job.system, Collisional) else job.system
-    if job.tol is None or not isinstance(system, NBody) or options.method.is_complex:
+    if not isinstance(system, NBody) or options.method.is_complex:
         return False
     # Any function might couple the particles, or treat them by their places among all N.
     extra = system.extra
@@ -270,7 +270,7 @@ def _through_window(parts: _Parts, massive: Job, targets: Target, stop: Any, old
 def _apart(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
     parts, t0, count = _Parts(options, mesh, job), job.state.t, job.ts.size
     massive = parts.massive_job()
-    invalid = jnp.array([jnp.any(fault) for fault, _ in run_faults(*job[:6])]).any()
+    invalid = any_fault(run_faults(*job[:6]))
     frontier = first_frontier(massive, jnp.where(invalid, np.int32(Status.INVALID_INPUT), 0))
     window = _zeros(jax.eval_shape(lambda: next_window(options, massive, frontier, t0)[0]))
     swarm = parts.first_swarm(window)

@@ -13,7 +13,7 @@ from jaxsplit.arrays import as_float_array, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.reports import report
-from jaxsplit.running.run import Job, Options, Start, row_maker, set_out
+from jaxsplit.running.run import Job, Options, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adjoints import Adjoint
 from jaxsplit.stepping.advance import advance
@@ -23,7 +23,6 @@ from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled, own_settings
 from jaxsplit.tracing.differentiation import with_probe
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.trees import PyTree, pytree, select
 
 DEGREE = 16
@@ -167,7 +166,7 @@ _first_front = compiled(_unjitted_first_front, static_argnums=0)
 
 
 def _series(
-    adjoint: Adjoint, start: Start, row: Flow, position: Position, ts: Any
+    adjoint: Adjoint, course: Course, position: Position, ts: Any
 ) -> tuple[PyTree, Position]:
     """The series through the rows at the times `ts`, and the position after them."""
 
@@ -175,7 +174,7 @@ def _series(
         matrix = _TO_SERIES.astype(jnp.finfo(rows.dtype).dtype)
         return jnp.tensordot(matrix, rows - rows[0], 1).at[0].add(rows[0])
 
-    course = Course(start.stepper, start.rule, start.targets(ts, position.node), row)
+    course = course._replace(targets=course.rule.targets(ts, position.node))
     end, rows, _ = advance(course, position, adjoint)
     return jax.tree.map(transformed, (rows["x"], rows["v"])), end
 
@@ -208,7 +207,7 @@ def _unjitted_extend(
     shortest = 64 * eps * (abs(t0) + abs(t_end))
     fit = functools.partial(_series, options.adjoint._replace(segments=count * (DEGREE + 1)))
 
-    parts = Start(None, start.stepper, start.rule, None, None)  # type: ignore[arg-type]
+    course = Course(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
 
     def attempt(old: _Front) -> tuple[_Front, _Piece]:
         rest = direction * (old.goal - old.t)
@@ -216,7 +215,7 @@ def _unjitted_extend(
         t = jnp.where(length == rest, old.goal, old.t + direction * length)
         ts = (old.t + (t - old.t) * ((1 + _NODES) / 2).astype(t.dtype)).at[-1].set(t)
         # At a rest point the motion is smooth on any piece, but its derivatives are not.
-        (series, end), probe = with_probe(fit, parts, row, old.position, lax.stop_gradient(ts))
+        (series, end), probe = with_probe(fit, course, old.position, lax.stop_gradient(ts))
         still, probe = lax.stop_gradient((series, probe[0]))
         accuracy = tol
         if tol is None:

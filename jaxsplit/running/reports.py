@@ -42,8 +42,14 @@ def report(options: Options, job: Job, solution: Solution, last_good: Any) -> No
     # Reading the status is the only check that a valid outermost call pays for.
     if status is Status.INVALID_INPUT or not is_concrete(status):
         raise_for_run(*job[:6])
-    else:
+    elif status is not Status.DONE or _has_long_steps(options, solution.step_error):
         warn_of_trouble(options, solution, last_good)
+
+
+def _has_long_steps(options: Options, errors: Any) -> bool:
+    if not (options.check and is_concrete(errors)):
+        return False
+    return bool(np.count_nonzero(np.asarray(errors) > largest_resolved_error(options.method)))
 
 
 def warn_of_trouble(options: Options, solution: Solution, last_good: Any) -> None:
@@ -59,10 +65,8 @@ def warn_of_trouble(options: Options, solution: Solution, last_good: Any) -> Non
                 f"{which} {what} after t = {np.ravel(last_good)[failed[0]]:.10g}; from there on, "
                 f"ok is False and the rows hold NaN. {remedy}"
             )
-    if options.check and is_concrete(solution.step_error):
-        errors = np.asarray(solution.step_error)
-        if (errors > largest_resolved_error(options.method)).any():
-            _warn_of_long_steps(options, errors, status)
+    if _has_long_steps(options, solution.step_error):
+        _warn_of_long_steps(options, np.asarray(solution.step_error), status)
 
 
 def _warn_of_long_steps(options: Options, errors: np.ndarray, status: np.ndarray) -> None:

@@ -20,7 +20,7 @@ from jaxsplit.stepping.error_estimates import ErrorEstimator
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.stepping.resume import Cursor, first_cursor, first_phase
-from jaxsplit.stepping.rule import Estimator, Node, StepRule, Target, targets_in_order
+from jaxsplit.stepping.rule import Estimator, Node, StepRule
 from jaxsplit.stepping.stepper import Stepper
 from jaxsplit.stepping.tolerance import Tolerance
 from jaxsplit.stepping.watch import Watch
@@ -63,11 +63,6 @@ class Start(NamedTuple):
     rule: StepRule
     cursor: Cursor
     position: Position
-
-    def targets(self, ts: jax.Array, node: Node) -> Target:
-        """The plan for visiting the times `ts` from `node`."""
-        rule = self.rule
-        return rule.planned(targets_in_order(ts, rule.t0, rule.elapsed(node), node.index), node)
 
     def final(self, node: Node, last_event: Any = np.nan) -> State:
         """`Solution.final` for a run that has ended on `node`."""
@@ -163,7 +158,7 @@ def run(options: Options, job: Job) -> tuple[Solution, Any]:
         ts = progress.with_waypoints(ts, start.cursor.shown[2], row_bytes)
         visited = functools.partial(progress.report, job.bar, visits=len(ts))
         go = functools.partial(target_by_target, visited=visited)
-    course = Course(start.stepper, start.rule, start.targets(ts, position.node), row)
+    course = Course(start.stepper, start.rule, start.rule.targets(ts, position.node), row)
     end, rows, _ = go(course, position, options.adjoint)
     rows = jax.tree.map(lambda a: a[: job.ts.size].reshape(job.ts.shape + a.shape[1:]), rows)
     fields = {"status": end.failure, "final": start.final(end.node), **start.diagnostics(end)}

@@ -98,6 +98,10 @@ class StepRule:
         """What the rule remembers before the first step."""
         return None
 
+    def targets(self, ts: jax.Array, start: Node) -> Target:
+        """The plan for visiting the times `ts` from `start`."""
+        return self.planned(targets_in_order(ts, self.t0, self.elapsed(start), start.index), start)
+
     def planned(self, targets: Target, start: Node) -> Target:
         """The targets, with whatever can be known before the run."""
         return targets

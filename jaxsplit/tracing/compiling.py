@@ -13,9 +13,13 @@ from jax.extend.core import find_top_trace
 
 # XLA stops at 256-bit vectors unless asked; where there is AVX-512 this is 1.5 times as fast.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Unless told this, jax 0.10 runs each operation of all but the smallest loops as a call of its own.
+# It cannot be given for one program, only in `XLA_FLAGS`.
+OLD_JAX_OPTIONS = {"xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**24}"}
 
 # The user's rules for promoting dtypes and ranks, while `own_settings` has set them aside.
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("set_aside", default=None)
+_outermost_args: contextvars.ContextVar[Any] = contextvars.ContextVar("outermost_args")
 # Its value is part of the key of each of JAX's caches.
 _cache_key = jax.make_user_context(0)
 _unused_keys = itertools.count(1)
@@ -70,15 +74,34 @@ def nothing_cached() -> contextlib.AbstractContextManager[None]:
     return _cache_key(next(_unused_keys))
 
 
-def compiled(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
-    """`jax.jit` under `own_settings`. An outermost call also gets the CPU's options."""
+def compiled(
+    function: Callable[..., Any], static_argnums: Any = (), check: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """`jax.jit` under `own_settings`. An outermost call also gets the CPU's options.
+
+    If that call is about to compile, `check` sees its numbers first, and may refuse them.
+    """
     function = own_settings()(function)
+
+    @functools.wraps(function)
+    def checked(*args: Any) -> Any:
+        result = function(*args)
+        check(*_outermost_args.get())  # type: ignore[misc]
+        return result
+
     plain = jax.jit(function, static_argnums=static_argnums)
-    tuned = jax.jit(function, static_argnums=static_argnums, compiler_options=CPU_OPTIONS)
+    outermost = functools.partial(
+        jax.jit, checked if check else function, static_argnums=static_argnums
+    )
+    tuned, untuned = outermost(compiler_options=CPU_OPTIONS), outermost()
 
     def call(*args: Any) -> Any:
         if is_outermost():
-            return (tuned if _on_cpu() else plain)(*args)
+            token = _outermost_args.set(args)
+            try:
+                return (tuned if _on_cpu() else untuned)(*args)
+            finally:
+                _outermost_args.reset(token)
         if jax.config.jax_check_tracer_leaks:
             # JAX's caches would keep the arguments, and so a tracer that a force closes over.
             return _uncached(function, args, np.ravel(static_argnums).tolist())
