@@ -16,11 +16,13 @@ from jaxsplit.files.quantities import SPEED
 from jaxsplit.files.records import Piece, Settings, piece_count, piece_times
 from jaxsplit.files.tables import Table
 from jaxsplit.forces import post_newtonian
+from jaxsplit.methods.catalogue import as_method
 from jaxsplit.orbits.units import LIGHT_SPEED
 from jaxsplit.running.integrate import integrate
 from jaxsplit.simulation.scales import FEW, orbits_about
 from jaxsplit.state import Fates, Solution, State, Status
 from jaxsplit.stepping.resume import Cursor
+from jaxsplit.stepping.watch import largest_resolved_error
 from jaxsplit.systems.nbody import nbody
 from jaxsplit.systems.planetary import planetary
 from jaxsplit.systems.regularized import regularized
@@ -28,7 +30,7 @@ from jaxsplit.systems.system import System
 from jaxsplit.warn import warn
 
 _COLLIDING = 1e-12  # of the distance at the start
-_SAFE_STEP_ERROR = 3e-4  # a step that was picked must stay well within the watch's limit
+_SAFE_SHARE = 0.3  # of the watch's limit, within which a step that was picked must stay
 
 
 def _order(bodies: Table, settings: Settings) -> np.ndarray:
@@ -115,7 +117,8 @@ class Motion:
         """Whether a picked step still suits the planets, by the watch and by their pericentres."""
         rows = dataclasses.replace(self._bodies, masses=self._masses, state=solution.state())
         passage = orbits_about(rows, np.arange(1, len(self._masses)), 0, 0).at_pericentre.min()
-        return passage > self._settings.dt and not np.any(solution.step_error > _SAFE_STEP_ERROR)
+        limit = _SAFE_SHARE * largest_resolved_error(as_method(self._settings.method))
+        return passage > self._settings.dt and not np.any(solution.step_error > limit)
 
     def _built(self) -> System:
         settings, masses, G = self._settings, self._masses, self._bodies.G

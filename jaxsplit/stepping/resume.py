@@ -21,7 +21,7 @@ class Cursor:
 
     Attributes:
         memory: The step rule's, if it has any.
-        entered: What the system made of the state shown. Another system would make another phase.
+        entered: The system's `signature` of the state shown.
         last_event: The time of a zero that `crossings` has reported past this point; or NaN.
         fates: Those of the bodies that are shown as gone. They alone keep their derivatives.
     """
@@ -42,7 +42,7 @@ class Cursor:
         shown = (*system.leave(self.phase), self.t0 + elapsed)
         fates = system.census(self.phase)[1]
         is_state = _form(shown) == _form(self.shown)  # and not, say, a chaos indicator
-        entered = _made_by(system.enter(State(*shown, fates)), shown) if is_state else None
+        entered = _made_by(system.signature(State(*shown, fates)), shown) if is_state else None
         cursor = lax.stop_gradient(dataclasses.replace(self, shown=shown, entered=entered))
         return State(*shown, aux=dataclasses.replace(cursor, fates=fates))
 
@@ -96,7 +96,7 @@ def first_cursor(system: System, state: State, phase: Phase, dt: Any, memory: Py
         fates=None,
         last_event=fresh.last_event,
     )
-    made = _made_by(phase, shown)
+    made = _made_by(system.signature(state), shown)
     if _form(kept) != _form(fresh) or (entered is not None and _form(entered) != _form(made)):
         return fresh
     if entered is None:

@@ -165,6 +165,10 @@ class System:
         """The working variables for the user's t, x and v."""
         return Phase(state.x, state.v)
 
+    def signature(self, state: State) -> Phase:
+        """Numbers that differ whenever another system would `enter` this state differently."""
+        return self.enter(state)
+
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
         """The user's x and v."""
         return phase.x, phase.v

@@ -122,6 +122,11 @@ class Collisional(Wrapper):
         bodies, record = self.recalled(state)
         return self._phase(state.t, *self._settled(state.t, bodies, record, None))
 
+    def signature(self, state: State) -> Phase:
+        # Entering settles all collisions, which would be a quarter of a run's time to compile.
+        limit = None if self.max_distance is None else 1 / self.max_distance
+        return Phase(self.masses, self.radii, {"merge" if self.merges else "stop": limit})
+
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
         bodies = self._spheres(phase)
         return tuple(jnp.where(bodies.is_there, u, jnp.nan).T for u in bodies[:2])  # type: ignore[return-value]
