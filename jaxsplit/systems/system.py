@@ -285,7 +285,10 @@ def any_fault(faults: list[Fault]) -> Any:
     by_shape: dict[tuple[int, ...], Any] = {}
     for fault, _ in faults:
         by_shape[np.shape(fault)] = fault | by_shape.get(np.shape(fault), False)
-    return functools.reduce(jnp.logical_or, map(np.any, by_shape.values()), np.False_)
+    found: Any = np.False_
+    for fault in by_shape.values():
+        found |= np.any(fault)
+    return found
 
 
 def raise_known(faults: list[Fault]) -> None:

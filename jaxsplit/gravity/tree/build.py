@@ -175,7 +175,7 @@ def _partitioned(orders: jax.Array, axis: jax.Array, cut: jax.Array) -> jax.Arra
     sides = updated(jnp.zeros(padded, "int8"), bodies, jnp.repeat(second.astype("int8"), LEAF_SIZE))
     moves = rows(sides, orders)
     in_leaf = moves
-    for shift in 2 ** np.arange((LEAF_SIZE - 1).bit_length()):
+    for shift in (2**k for k in range((LEAF_SIZE - 1).bit_length())):
         in_leaf = stored(
             in_leaf + lax.pad(in_leaf, np.int8(0), [(0, 0, 0)] * 2 + [(shift, -shift, 0)])
         )

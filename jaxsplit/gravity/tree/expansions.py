@@ -90,10 +90,10 @@ def _monomials(vector: jax.Array, every: Sequence[Powers], factors: Sequence[flo
     """A row for each of the powers of a vector's coordinates, times its factor."""
     vector = stored(jnp.concatenate([vector, jnp.ones_like(vector[:1])]))
     axes = [[axis for axis, power in enumerate(powers) for _ in range(power)] for powers in every]
-    product = np.array(factors, vector.dtype)[:, None]
+    product: Any = np.array(factors, vector.dtype)[:, None]
     for index in itertools.zip_longest([len(vector) - 1], *axes, fillvalue=len(vector) - 1):
-        product = product * _picked(vector, np.int32(index[1:]))
-    return stored(product)  # type: ignore[arg-type]
+        product = product * _picked(vector, np.array(index[1:], "int32"))
+    return stored(product)
 
 
 def _convolved(

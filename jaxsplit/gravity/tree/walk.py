@@ -61,6 +61,7 @@ class Criterion(NamedTuple):
         table = jnp.column_stack(
             [cells.radius, source_radius, cells.mass, sensitivity, cells.centre]
         )
+        table = jnp.pad(table, ((0, 0), (0, 8 - table.shape[1])))  # whole vectors transpose faster
         return cls(stored(table), cells.bounds, softening2, allowed, order)
 
     def _accepts(self, a: _Cell, b: _Cell, d2: jax.Array) -> jax.Array:
@@ -82,7 +83,7 @@ class Criterion(NamedTuple):
             stored(jnp.where(swap, first, second)),
         )
         a, b = (
-            _Cell(*values[:4], values[4:])  # type: ignore[call-arg]
+            _Cell(*values[:4], values[4 : 4 + self.bounds.shape[1] // 2])  # type: ignore[call-arg]
             for values in (jnp.where(swap[None], other, one), jnp.where(swap[None], one, other))
         )
         in_a, in_b = rows(tree.contents, large), rows(tree.contents, small)
