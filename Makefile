@@ -14,7 +14,7 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m "slow and not exhaustive" $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
 
 test-all: $(VENV)/has-test
 	$(PYTEST) $(ARGS)

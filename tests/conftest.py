@@ -62,3 +62,16 @@ def compiles():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+# Part of the key of JAX's caches, so that no other test is handed an unoptimized program.
+_is_unoptimized = jax.make_user_context(False)
+
+
+@pytest.fixture(autouse=True)
+def _optimized_unless_marked(request):
+    is_marked = request.node.get_closest_marker("unoptimized") is not None
+    jax.config.update("jax_disable_most_optimizations", is_marked)
+    with _is_unoptimized(is_marked):
+        yield
+    jax.config.update("jax_disable_most_optimizations", False)

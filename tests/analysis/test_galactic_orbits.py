@@ -24,6 +24,7 @@ def test_the_extent_of_kepler_orbits_is_that_of_their_elements():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_the_pericentre_has_its_exact_derivative():
     def pericentre(speed):
         return js.orbits.extent(SUN, js.State(jnp.array([1.0, 0]), speed * jnp.eye(2)[1]), 4.0)[0]
@@ -59,8 +60,8 @@ def test_a_stream_starts_two_tidal_radii_out_and_its_inner_tail_leads():
     assert tails.x[:48:2, 1].mean() > 0.05 and tails.x[1:48:2, 1].mean() < -0.05
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_stream_has_derivatives_by_the_halo():
     @jax.jit
     def thickness(q):
@@ -77,8 +78,8 @@ def test_a_particle_cannot_be_released_after_the_stream_is_wanted():
         js.orbits.stream(HALO, CLUSTER, 1e-6, [-1.0, 1.0])
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_star_feels_a_satellite_that_is_carried_along_its_path():
     host = js.potentials.logarithmic(1.0)
     force = js.forces.from_potential(host) + js.forces.dynamical_friction(0.05, host, radius=0.2)

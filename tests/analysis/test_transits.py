@@ -111,6 +111,7 @@ def test_a_face_on_orbit_has_no_transit_and_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_derivatives_are_those_of_rebounds_times(exact):
     change = {name: RANDOM.normal(size=len(a)) for name, a in COMPACT.items()}
     change["masses"] *= COMPACT["masses"] * 100
@@ -121,6 +122,7 @@ def test_derivatives_are_those_of_rebounds_times(exact):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_reverse_and_second_derivatives_follow_keplers_third_law():
     def third_transit(mass):
         start = js.State([[0, 0, 0], [0, 0, 1.0]], [[0, 0, 0], [-jnp.sqrt(mass), 0, 0]])
@@ -134,6 +136,7 @@ def test_reverse_and_second_derivatives_follow_keplers_third_law():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_batch_of_planetary_systems_in_float32(exact):
     batch = jax.tree.map(lambda a: np.stack([a, a]).astype("float32"), COMPACT)
     batch["t_transit"][1] += 0.25
@@ -148,7 +151,6 @@ def test_a_batch_of_planetary_systems_in_float32(exact):
     assert jax.export.export(jax.jit(one), platforms=["cuda"])(COMPACT).out_avals[0].shape == (53,)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_numpyros_density_is_the_chi2_that_least_squares_minimized():
     page, names = (Path(__file__).parents[2] / "docs/transits.md").read_text("utf-8"), {}

@@ -26,7 +26,6 @@ def test_ceres_about_the_barycentre_is_where_its_elements_about_the_sun_put_it(d
     assert np.linalg.norm(bodies.state.x[-1] - bodies.state.x[-2]) * AU_KM < 200
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_body_of_another_epoch_is_carried_with_relativity():
     start = np.array([[0.19, 0, 0]]), np.array([[0, 0.053, 0.005]])  # much like Icarus

@@ -70,6 +70,7 @@ def test_a_transverse_push_gives_the_yarkovsky_drift():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_the_strengths_of_a_comets_jets_can_be_fitted():
     masses = np.array([1.0, 0.0])
     start = js.orbits.from_planets(masses, a=2.0, e=0.5, inc=0.2)

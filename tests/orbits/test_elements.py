@@ -76,6 +76,7 @@ def test_undefined_angles_are_zero_and_the_next_takes_their_place():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_derivatives_are_right_on_circular_and_flat_orbits_too():
     def state(elements):
         return jnp.stack(orbits.from_elements(1.0, *elements))

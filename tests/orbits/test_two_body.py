@@ -105,6 +105,7 @@ def test_hard_cases_match_sixty_digit_arithmetic(gm, x, v, dt, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_derivatives_match_the_variational_equations_and_differences():
     def moved(p):
         return jnp.concatenate(orbits.kepler(p[4], p[:2], p[2:4], p[5]))

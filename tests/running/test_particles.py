@@ -103,6 +103,7 @@ def test_particles_that_hit_are_removed_alone(run, options):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_massive_bodies_that_touch_stop_the_particles_too():
     masses = MASSES + [0, 1e-4, 0, 0, 0]
     t = by_scipy([0, 2, 1], [1.0], masses, event=lambda x: np.linalg.norm(x[2] - x[1]) - 0.02)
@@ -115,6 +116,7 @@ def test_massive_bodies_that_touch_stop_the_particles_too():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_extra_forces_act_on_each_particle_with_its_own_strength():
     rates, A1 = np.array([0, 0.01, 0.002, 0.03, 0.05]), np.array([0, 0, 0, 1e-3])
     force = js.forces.linear_drag(rates) + js.forces.outgassing(A1, m=2, k=0)
@@ -126,6 +128,7 @@ def test_extra_forces_act_on_each_particle_with_its_own_strength():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_derivatives_reach_the_particles_starts_and_the_planets_masses():
     def end(mass, x):
         system = js.nbody(jnp.array([1, mass, 0]), n_massive=2)
@@ -143,6 +146,7 @@ def test_derivatives_reach_the_particles_starts_and_the_planets_masses():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 20])
+@pytest.mark.unoptimized
 def test_a_batch_of_systems_with_particles_in_float32(run, copies):
     rows = np.r_[0, 2, np.full(copies, 4)]
     x, v = np.float32([X[rows], -X[rows]]), np.float32([V[rows], -V[rows]])
@@ -151,7 +155,6 @@ def test_a_batch_of_systems_with_particles_in_float32(run, copies):
     np.testing.assert_allclose(batch.x, np.array([run.x[2, rows], -run.x[2, rows]]), atol=1e-4)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_one_search_finds_each_particles_closest_approach_though_another_is_gone():
     def approach(state):

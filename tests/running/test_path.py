@@ -43,6 +43,7 @@ def test_a_time_outside_the_span_is_refused_or_gives_nan():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x0", [1.0, 0.0], ids=["swinging", "at rest"])
+@pytest.mark.unoptimized
 def test_derivatives_reach_the_start_and_the_parameters(x0):
     def position(x0, k, t):
         return js.path(spring(k), js.State(x0, 0.0), 30.0)(t).x
@@ -62,6 +63,7 @@ def test_under_jit_a_path_that_runs_out_of_pieces_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_paths_can_be_batched_and_differentiated_forward_under_jit():
     def position(k):
         return js.path(spring(k), js.State(1.0, 0.0), 10.0, pieces=32)(7.0).x

@@ -76,7 +76,6 @@ def test_a_run_that_is_told_to_stop_ends_on_the_contact():
     assert run.last.x[2, 0] - run.last.x[1, 0] == pytest.approx(0.5) and run.energy_error < 1e-10
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_particle_hits_the_earth_of_the_solar_system_and_the_run_goes_on():
     x, v = np.array([[1e-3, 0, 0]]), np.array([[-1e-2, 0, 0]])

@@ -20,7 +20,6 @@ def files_in(name):
     return {path.name: path.read_bytes() for path in Path(name).iterdir()}
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_twenty_kills_and_a_ctrl_c_leave_the_bits_of_an_unbroken_run(trio):
     script = Path(__file__).parents[1] / "kill_runs.py"

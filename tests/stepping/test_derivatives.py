@@ -46,11 +46,13 @@ def plain_jacobian():
 @pytest.mark.parametrize(
     ("mode", "adjoint"), [(jax.jacfwd, "auto"), (jax.jacrev, "auto"), (jax.jacrev, "checkpoint")]
 )
+@pytest.mark.unoptimized
 def test_derivatives_by_everything_match_plain_backpropagation(plain_jacobian, mode, adjoint):
     assert_close(jax.jit(mode(lambda p: rows(p, adjoint)))(POINT), plain_jacobian, 1e-11)
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_vmap_of_hessian_through_a_batch_matches_the_closed_form():
     def final(p):
         starts = js.State(jnp.array([1.0, 2.0]), jnp.zeros(2))

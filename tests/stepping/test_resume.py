@@ -41,6 +41,7 @@ def test_a_star_that_loses_mass_between_two_regularized_runs_is_followed():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_what_final_carries_cuts_no_derivative_by_a_mass():
     start = js.orbits.from_planets(MASSES, a=[1.0, 1.8], e=0.05)
     start = js.integrate(js.planetary(MASSES), start, 5.0, dt=0.1).final

@@ -65,6 +65,7 @@ def test_each_question_of_a_while_loop_and_each_cond_is_a_wait_and_a_scan_is_non
     [(batch, END), (batch, SAVES), (planets, SAVES), pytest.param(cluster, 8.0, marks=slow)],
     ids=["batch", "saves", "planetary", "direct sum"],
 )
+@pytest.mark.unoptimized
 def test_a_run_waits_at_most_once_in_64_force_calls(problem, ts, options):
     waits, calls = waits_and_calls(problem, ts, options)
     assert 0 < waits <= calls / 64
@@ -73,6 +74,7 @@ def test_a_run_waits_at_most_once_in_64_force_calls(problem, ts, options):
 @slow
 @by_both_rules
 @pytest.mark.parametrize("problem", [batch, planets])
+@pytest.mark.unoptimized
 def test_so_does_a_gradient_which_calls_the_force_at_least_twice_as_often(problem, options):
     waits, calls = waits_and_calls(problem, END, options, gradient=True)
     assert 0 < waits <= 2 * calls / 64
@@ -80,6 +82,7 @@ def test_so_does_a_gradient_which_calls_the_force_at_least_twice_as_often(proble
 
 @slow
 @pytest.mark.parametrize(("options", "each"), [(FIXED, 8), (TOLERANCE, 14)], ids=["fixed", "tol"])
+@pytest.mark.unoptimized
 def test_a_gradient_also_waits_a_few_times_for_each_saved_time(options, each):
     waits, calls = waits_and_calls(batch, SAVES, options, gradient=True)
     assert 0 < waits <= 2 * calls / 64 + each * len(SAVES)

@@ -92,6 +92,21 @@ def test_without_particles_a_resumed_run_has_the_same_bits():
     whole, first = (js.integrate(system, start, t) for t in (3.0, 1.0))
     np.testing.assert_array_equal(js.integrate(system, first.final, 3.0).x, whole.x)
 
+    # Another system starts afresh from the same state, with the merged body's mass as it has it.
+    heavier = js.nbody(MASSES[:3] * [1, 1, 5], radii=RADII[:3], collisions="merge")
+    np.testing.assert_allclose(js.integrate(heavier, first.final, 3.0).masses, [1, 7e-3, 0])
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_run_that_has_stopped_on_a_contact_goes_on_with_a_merger():
+    stops, merges = (js.nbody([1e-30] * 2, radii=1e-3, collisions=c) for c in ("stop", "merge"))
+    options = {"dt": 1.0, "method": "r2", "check": False}
+    first = js.integrate(stops, js.State([[0, 0], [-7.3, 0]], [[0, 0], [100, 0]]), 1.0, **options)
+    assert first.status == js.Status.COLLISION
+    rest = js.integrate(merges, first.final, 1.0, **options)
+    np.testing.assert_allclose(rest.x[0], [50 - 3.65, 0], rtol=1e-12)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dt": 1.0, "method": "r2", "check": False}])
@@ -157,6 +172,7 @@ def differences(drag=0.0, h=1e-4):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_the_gradient_through_a_merger_includes_the_shift_in_its_time():
     weights = np.arange(1.0, 8.0)
     gradient = jax.grad(lambda numbers: weights @ outcome(numbers))(NUMBERS)
@@ -164,8 +180,8 @@ def test_the_gradient_through_a_merger_includes_the_shift_in_its_time():
     assert along == pytest.approx(weights @ differences()[0], rel=1e-6)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_planetary_merges_alike_with_drag_and_in_forward_mode():
     value, slope = jax.jvp(lambda a: outcome(a, js.planetary, 0.01), (NUMBERS,), (NUDGE,))
     t, x = by_scipy(drag=0.01)
@@ -173,8 +189,8 @@ def test_planetary_merges_alike_with_drag_and_in_forward_mode():
     assert_close(slope, differences(0.01)[0], 1e-6)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_second_derivatives_pass_through_a_merger():
     def along(s):
         return outcome(tuple(a + s * d for a, d in zip(NUMBERS, NUDGE, strict=True)))
@@ -183,6 +199,7 @@ def test_second_derivatives_pass_through_a_merger():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_each_system_of_a_batch_has_its_own_fates_in_float32():
     radii = np.float32([RADII, RADII / 1000 + [0, 0.006, 0, 0]])
     start = js.State(np.float32(X), np.float32(V))
@@ -226,7 +243,6 @@ def test_a_disc_merges_as_in_rebound():
     np.testing.assert_allclose(ours[:, 1:], theirs[:, 1:], atol=1e-7)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_growing_disc_keeps_mass_momentum_and_its_account_of_energy():
     masses, start = disc(300)
@@ -251,16 +267,8 @@ def test_a_growing_disc_keeps_mass_momentum_and_its_account_of_energy():
         (lambda: js.nbody([1, 1], max_distance=0), "max_distance must be"),
         (lambda: js.nbody([1, 1], radii=1, tree_tol=1e-3), "tree_tol cannot"),
         (lambda: js.integrate(merging(radii=[1, 1]), START, 1.0), "one for each"),
-        pytest.param(
-            lambda: js.integrate(merging(), START, [-1.0, 1.0, 2.0]),
-            "both sides",
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(
-            lambda: js.integrate(merging(), js.State(X * np.nan, V), TIMES),
-            "Solution.final",
-            marks=pytest.mark.slow,
-        ),
+        (lambda: js.integrate(merging(), START, [-1.0, 1.0, 2.0]), "both sides"),
+        (lambda: js.integrate(merging(), js.State(X * np.nan, V), TIMES), "Solution.final"),
         (lambda: js.propagator(merging()), "can vanish"),
         (lambda: js.megno(merging(), START, 1.0), "can vanish"),
     ],

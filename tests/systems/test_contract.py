@@ -139,23 +139,15 @@ CASES = {
 }
 
 
-def systems(names, quick, in_ci=CASES):
+def systems(names, quick):
     """Parametrize by the name of a case. `make test` runs only the `quick` ones."""
-
-    def marks(name):
-        return [pytest.mark.slow] * (name not in quick) + [pytest.mark.exhaustive] * (
-            name not in in_ci
-        )
-
-    cases = [pytest.param(name, marks=marks(name)) for name in names]
+    cases = [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
     return pytest.mark.parametrize("name", cases)
 
 
 # Derivatives are slow to compile, so two variants that add little to them are left out there.
 DISTINCT = [name for name in CASES if not name.endswith(("-carried", "-cayley"))]
 every_system = systems(DISTINCT, ["newtonian"])
-SOME = ["newtonian", "velocity_dependent", "first_order", "nbody", "planetary", "regularized"]
-some_systems_in_ci = systems(DISTINCT, ["newtonian"], SOME)
 
 
 def start_of(case):
@@ -180,6 +172,7 @@ def test_error_falls_as_the_order_of_the_method(name, method):
 
 
 @systems(CASES, ["velocity_dependent", "first_order", "planetary"])
+@pytest.mark.unoptimized
 def test_with_no_step_the_error_is_within_ten_tolerances(name):
     case, start = CASES[name], start_of(CASES[name])
     exact = dop853(case.equation, start, start.t + case.span)
@@ -224,7 +217,7 @@ def by_backpropagation(name):
     return *values.T, by_score, by_time
 
 
-@some_systems_in_ci
+@every_system
 def test_forward_derivatives_under_jit_and_vmap_equal_backpropagation(name):
     scores, times, gradients, time_gradients = by_backpropagation(name)
     directions = np.random.default_rng(0).uniform(0.5, 1.5, KNOBS.shape)
@@ -256,7 +249,8 @@ def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
 
 
 @pytest.mark.slow
-@some_systems_in_ci
+@every_system
+@pytest.mark.unoptimized
 def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name):
     def run(knobs):
         return score(js.integrate(*set_up(name, knobs), 1.0))

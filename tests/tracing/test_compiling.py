@@ -30,6 +30,18 @@ print(len(traces))
     assert done.stdout == "1\n", done.stderr
 
 
+def test_after_use_all_cores_every_version_of_jax_compiles_a_loop_whole():
+    program = """
+import jaxsplit as js, jax
+js.use_all_cores()
+start = js.State(*jax.numpy.ones((2, 500)))
+run = jax.jit(lambda s: js.integrate(js.newtonian(lambda t, x: -x), s, 1, dt=0.1, check=False).x)
+print(run.lower(start).compile().as_text().partition("ENTRY")[2])
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "xla_cpu_small_call" in done.stdout and " while(" not in done.stdout, done.stderr
+
+
 def test_an_exported_run_is_serialized_and_read_back():
     run = jax.jit(lambda state: js.integrate(js.newtonian(spring, 1.0), state, 1.0, **OPTIONS))
     stored = jax.export.export(run)(CIRCLE).serialize()
@@ -111,6 +123,7 @@ def strict_cases():
         "fit",
     ],
 )
+@pytest.mark.unoptimized
 def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         run = strict_cases()[case]
@@ -127,3 +140,10 @@ def test_a_matrix_product_in_a_force_is_in_full_precision_unless_the_user_chose(
         text = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x).lower(state).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all(f"precision = [{expected}, {expected}]" in line for line in products)
+
+
+def test_bad_numbers_are_refused_before_anything_is_compiled(compiles):
+    start = js.State(np.full((5, 7), np.nan), np.ones((5, 7)))
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        js.integrate(js.newtonian(spring, 1.0), start, 1.0)
+    assert not compiles

@@ -111,6 +111,7 @@ def test_a_system_is_read_at_its_first_use_and_leaves_no_trace_on_later_ones(com
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_an_equal_lambda_compiles_nothing_again_under_any_transformation(compiles):
     def system(k):
         return js.newtonian(lambda t, x, k: g * k + 0 * x, k)
@@ -128,8 +129,8 @@ def test_an_equal_lambda_compiles_nothing_again_under_any_transformation(compile
     assert not compiles
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
+@pytest.mark.unoptimized
 def test_a_force_may_close_over_a_tracer_with_the_check_for_leaks_on():
     def distance(k):
         return pull(js.newtonian(lambda t, x: k**2 + 0 * x))

@@ -55,7 +55,6 @@ class TestARunWithDrag:
         assert run.status == js.Status.NON_FINITE and np.isnan(run.x).all()
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_with_no_step_given_a_run_is_as_good_as_its_forces_and_takes_no_more_steps():
     system, direct = (gravity(MASSES, tol, softening=0.05) for tol in (TOL, None))
@@ -89,7 +88,6 @@ def test_gradient_of_a_run_by_positions_velocities_masses_g_and_softening():
     assert_within_two_percent(gradient(TOL, POINT), gradient(None, POINT))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_tangents_of_a_run_by_the_same():
     def tangent(tree_tol, direction):
