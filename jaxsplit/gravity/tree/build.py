@@ -173,19 +173,15 @@ def _partitioned(orders: jax.Array, axis: jax.Array, cut: jax.Array) -> jax.Arra
     second = jnp.arange(leaves, dtype="int32") >= cut
     bodies = stored(_of(axis[:, None], orders)).ravel()
     sides = updated(jnp.zeros(padded, "int8"), bodies, jnp.repeat(second.astype("int8"), LEAF_SIZE))
-    moves = rows(sides, orders)
-    in_leaf = moves
-    for shift in (2**k for k in range((LEAF_SIZE - 1).bit_length())):
-        in_leaf = stored(
-            in_leaf + lax.pad(in_leaf, np.int8(0), [(0, 0, 0)] * 2 + [(shift, -shift, 0)])
-        )
-    in_leaf = in_leaf.astype("int32")
-    # Over a whole cell these cancel, so that the sum starts from 0 in each.
-    surplus = in_leaf[..., -1] - LEAF_SIZE * second[None].astype("int32")
-    before = running_sum(surplus) - in_leaf[..., -1]
-    before += LEAF_SIZE * jnp.maximum(jnp.arange(1, leaves + 1, dtype="int32") - cut, 0)[None]
-    before = stored(before)
-    moved = in_leaf + before[..., None]
+    # Each leaf's sides are the bits of one number, in which a running count is a single operation.
+    bit = 1 << np.arange(LEAF_SIZE, dtype="int32")[None, None]
+    bits = stored((rows(sides, orders) * bit).sum(-1, dtype="int32"))
+    moves, in_leaves = bits[..., None] & bit, lax.population_count(bits)
+    # Less those that belong in the second leaves, the count starts from 0 in each cell.
+    surplus = running_sum(in_leaves - LEAF_SIZE * second[None].astype("int32"))
+    belonging = LEAF_SIZE * jnp.maximum(jnp.arange(1, leaves + 1, dtype="int32") - cut, 0)
+    before = stored(surplus + belonging[None] - in_leaves)
+    moved = before[..., None] + lax.population_count(bits[..., None] & (2 * bit - 1))
     place = jnp.arange(padded, dtype="int32").reshape(1, leaves, LEAF_SIZE)
     place = jnp.where(moves > 0, LEAF_SIZE * cut[None, :, None] + moved - 1, place - moved)
     place = stored(place + padded * jnp.arange(axes, dtype="int32")[:, None, None])
