@@ -8,7 +8,7 @@ from typing import Any
 from benchmarks.harness import Ratio
 
 Result = dict[str, Any]
-TWO_CORE_GAIN, TREE_GAIN = 1.8, 1.5
+TWO_CORE_GAIN = 1.8
 
 
 def print_versions() -> None:
@@ -34,10 +34,10 @@ def print_workload(workload: str, result: Result, on_one_core: Result | None) ->
         figures = f"{t['seconds']:>12.4g}{t['compile_seconds']:>12.2f}{t['error']:>10.1e}"
         print(f"  {t['contender']:<36}{t['setting']:>12}{figures}")
     ratios = [Ratio(**ratio) for ratio in result["ratios"]]
-    if result["cores"] == 2 and on_one_core and result["device"] == "cpu":
+    has_own_gain = workload == "tree_runs"
+    if result["cores"] == 2 and on_one_core and result["device"] == "cpu" and not has_own_gain:
         gain = _best(on_one_core)[0]["seconds"] / _best(result)[0]["seconds"]
-        target = TREE_GAIN if workload == "tree_runs" else TWO_CORE_GAIN
-        ratios.append(Ratio("two cores against one", gain, target))
+        ratios.append(Ratio("two cores against one", gain, TWO_CORE_GAIN))
     for ratio in ratios:
         bound = f"target {'≤' if ratio.at_most else '≥'} {ratio.target:g}"
         print(f"  {ratio.what}: {ratio.value:.3g} ({bound}, {'met' if ratio.met else 'MISSED'})")

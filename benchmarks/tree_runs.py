@@ -47,18 +47,36 @@ def gradient_in_runs(bench: Bench) -> float:
     return backward.seconds / forward.seconds
 
 
+def second_core(bench: Bench) -> None:
+    """One device and two take turns, as a shared machine's speed drifts by more than the gain."""
+    for count in (10**6, 10**5):
+        x = np.asarray(MODELS["Plummer"](count))
+        error, call = rms_error(x), functools.partial(kicks, x)
+        one, two = (
+            bench.contender(f"one step, {name}, {count:.0e}", [1], function, error, ACCURACY)
+            for name, function in {"one core": functools.partial(on_one, call), "two": call}.items()
+        )
+        bench.take_turns()
+        bench.faster(two, one, 1.5)
+
+
+def on_one(call: Any, steps: int) -> jax.Array:
+    with jax.default_device(jax.devices()[0]):
+        return call(steps)
+
+
 def run(bench: Bench) -> None:
-    models = list(MODELS) if bench.cores == 1 else ["Plummer"]
-    pairs = {model: [step(bench, model, count) for count in (10**6, 10**5)] for model in models}
+    if bench.cores > 1:
+        return second_core(bench)
+    pairs = {model: [step(bench, model, count) for count in (10**6, 10**5)] for model in MODELS}
     bench.take_turns()
     figures = [
         (f"{model}, ten times the bodies", large.seconds / small.seconds, 13)
         for model, (large, small) in pairs.items()
     ]
-    if bench.cores == 1:
-        x = jax.ShapeDtypeStruct((10**5, 3), "float64")
-        plan = jax.jit(ours, static_argnums=1).lower(x, ACCURACY).compile().memory_analysis()
-        held = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
-        figures.append(("bytes a body in one force evaluation", held / len(x), 400))
-        figures.append(("a gradient, in forward runs", gradient_in_runs(bench), 4))
+    x = jax.ShapeDtypeStruct((10**5, 3), "float64")
+    plan = jax.jit(ours, static_argnums=1).lower(x, ACCURACY).compile().memory_analysis()
+    held = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+    figures.append(("bytes a body in one force evaluation", held / len(x), 400))
+    figures.append(("a gradient, in forward runs", gradient_in_runs(bench), 4))
     bench.ratios += [Ratio(*figure, at_most=True) for figure in figures]
