@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsplit.orbits.kepler_guess import guessed_anomaly, stumpff_functions
 from jaxsplit.orbits.two_body import Conic, arc_of, stumpff_series
@@ -126,7 +126,7 @@ def _walk(on_cpu: bool, gm: Array, x_dot_v: Array, beta: Array, dt: Array) -> _P
     else:
         carry = loops.scan(lambda c, _: (advance(c), None), carry, None, length=COMPLEX_MOVES)[0]
     # Without the barrier XLA would make the last move again for each component of x and v.
-    return lax.optimization_barrier(_moved(beta, carry[1], carry[2], terms=2))
+    return loops.computed_once(_moved(beta, carry[1], carry[2], terms=2))
 
 
 def _functions_after(*operands: Array) -> list[Array]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsplit.arrays import is_concrete
-from jaxsplit.tracing.compiling import CPU_OPTIONS, OLD_JAX_OPTIONS
+from jaxsplit.tracing.compiling import CPU_OPTIONS, IS_OLD_JAX, OLD_JAX_OPTIONS
 from jaxsplit.trees import PyTree
 
 AXIS = "jaxsplit"
@@ -44,7 +44,7 @@ def use_all_cores() -> int:
             f"for {cores} cores. Call it at the top of the script, before any array is made"
         ) from None
     flags = os.environ.get("XLA_FLAGS", "")
-    options = CPU_OPTIONS | (OLD_JAX_OPTIONS if jax.__version_info__ < (0, 11) else {})
+    options = CPU_OPTIONS | (OLD_JAX_OPTIONS if IS_OLD_JAX else {})
     added = [f"--{name}={value}" for name, value in options.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     return cores

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxsplit.gravity.direct import over_cube
 from jaxsplit.orbits import jacobi
@@ -17,6 +16,7 @@ from jaxsplit.systems.bodies.collisions import with_fates
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
+from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import all_finite, pytree, select
 
 
@@ -66,14 +66,14 @@ class Planetary(NBody):
         centre = jacobi.is_first(self.masses)
         x, v = jnp.where(centre, 1, phase.x), jnp.where(centre, 0, phase.v)
         dx, dv = kepler_increments(jacobi.enclosed(self._gm), x, v, jnp.where(centre, 0, h))
-        phase = lax.optimization_barrier(phase.add(x=jnp.where(centre, h * phase.v, dx), v=dv))
+        phase = computed_once(phase.add(x=jnp.where(centre, h * phase.v, dx), v=dv))
         return phase if self.extra is None else phase.add(w=dv)
 
     def field(self, t: Any, phase: Phase) -> jax.Array:
         gm, centre = self._gm, jacobi.is_first(self.masses)
         # In a batch XLA would otherwise repeat each sum in its readers, or store all its terms.
-        x = lax.optimization_barrier(jacobi.heliocentric(gm, phase.x))
-        whole = lax.optimization_barrier(self.gravity.accelerations(x.T).T)
+        x = computed_once(jacobi.heliocentric(gm, phase.x))
+        whole = computed_once(self.gravity.accelerations(x.T).T)
         r2 = jnp.sum(phase.x * phase.x, axis=0) + centre
         in_drift = -over_cube(jnp.where(centre, 0, jacobi.enclosed(gm)), r2) * phase.x
         return jacobi.offsets(gm, whole) - in_drift

@@ -13,6 +13,7 @@ from jax.extend.core import find_top_trace
 
 # XLA stops at 256-bit vectors unless asked; where there is AVX-512 this is 1.5 times as fast.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+IS_OLD_JAX = jax.__version_info__ < (0, 11)
 # Unless told this, jax 0.10 runs each operation of all but the smallest loops as a call of its own.
 # It cannot be given for one program, only in `XLA_FLAGS`.
 OLD_JAX_OPTIONS = {"xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**24}"}

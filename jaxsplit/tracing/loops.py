@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax import lax
 
+from jaxsplit.tracing.compiling import IS_OLD_JAX
+from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.trees import PyTree
 
 
@@ -55,4 +57,5 @@ def repeat(goes_on: Callable[..., Any], body: Callable[..., Any], carry: PyTree,
 
 def computed_once(tree: PyTree) -> PyTree:
     """`tree`, held in memory. XLA would otherwise compute it again for each array that reads it."""
-    return lax.optimization_barrier(tree)
+    # jax 0.10 drops a plain barrier too soon, and would repeat a step's control 18 times.
+    return jax.tree.map(stored, tree) if IS_OLD_JAX else lax.optimization_barrier(tree)

@@ -10,6 +10,7 @@ import pytest
 from common import CIRCLE, spring
 
 import jaxsplit as js
+from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import pytree
 
 OPTIONS = {"dt": 0.25, "method": "r2"}
@@ -40,6 +41,14 @@ print(run.lower(start).compile().as_text().partition("ENTRY")[2])
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "xla_cpu_small_call" in done.stdout and " while(" not in done.stdout, done.stderr
+
+
+def test_what_is_computed_once_is_not_repeated_in_each_array_that_reads_it():
+    def readers(x):
+        y = computed_once(x * 3.25 + 1)
+        return y * x, y + x, y - x
+
+    assert jax.jit(readers).lower(np.ones(500)).compile().as_text().count("constant(3.25)") == 1
 
 
 def test_an_exported_run_is_serialized_and_read_back():

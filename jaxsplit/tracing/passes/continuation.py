@@ -29,6 +29,7 @@ _ANALYTIC = names("""
     broadcast_in_dim reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice pad
     concatenate stack unstack split tile gather scatter select_n copy stop_gradient name
     log2 one_minus_square polynomial optimization_barrier pvary device_put debug_callback
+    jaxsplit_stored
     debug_print
 """)
 _DECIDED_BY_REAL_PART = names(

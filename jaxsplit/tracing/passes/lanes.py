@@ -26,7 +26,7 @@ _ELEMENTWISE = names("""
 """)
 # Sums and products of other types overflow, or round, differently when they are written out.
 _WIDE = (jnp.float32, jnp.float64, jnp.complex64, jnp.complex128)
-_ON_LEADING_AXES = names("reduce_max reduce_min squeeze rev optimization_barrier")
+_ON_LEADING_AXES = names("reduce_max reduce_min squeeze rev optimization_barrier jaxsplit_stored")
 
 
 def with_lanes(value: Any, shape: tuple[int, ...], lanes: tuple[int, ...]) -> Any:
