@@ -44,7 +44,7 @@ $(BIN)/python:
 	@test -n "$(PYTHON)" || { echo "jaxsplit needs Python 3.11 or newer, with venv"; exit 1; }
 	"$(PYTHON)" -m venv $(VENV)
 	@$@ -c 'import sys; sys.exit(sys.version_info < (3, 12))' || \
-		echo "Python 3.11 gets jax 0.10.1, whose loops are several times slower: 3.12 or newer is better"
+		echo "Python 3.11 gets jax 0.10.1, whose loops are slower: 3.12 or newer is better"
 
 # heyoka comes only as a wheel; its source package cannot be built with pip.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
