@@ -14,6 +14,7 @@ import jaxsplit as js
 KEPLER = js.newtonian(gravity, 1.0)
 TOLERANCES = 10.0 ** -np.arange(5, 13)
 USUAL = ["rkn8", "r4", "sofroniou10", "r4_complex"]
+RARE = pytest.mark.slow, pytest.mark.unoptimized
 
 
 def at_apocentre(e):
@@ -22,7 +23,7 @@ def at_apocentre(e):
 
 
 @pytest.mark.parametrize(
-    "method", [m if m in USUAL else pytest.param(m, marks=pytest.mark.slow) for m in js.METHODS]
+    "method", [m if m in USUAL else pytest.param(m, marks=RARE) for m in js.METHODS]
 )
 def test_the_error_after_one_turn_is_within_ten_tolerances_and_falls_with_them(method):
     tols = TOLERANCES[:5] if js.METHODS[method].order == 2 else TOLERANCES
@@ -251,6 +252,7 @@ DETEST = {
 @pytest.mark.parametrize(
     "name", [n if n in ("B1", "E2") else pytest.param(n, marks=pytest.mark.slow) for n in DETEST]
 )
+@pytest.mark.unoptimized
 def test_detest_problems_agree_with_scipy(name):
     f, y0 = DETEST[name]
     y0 = np.array(y0, float)

@@ -105,6 +105,7 @@ def seeds(count, quick):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(len(ON_ONE) + len(ON_TWO), quick=(2, 13, 27)))
+@pytest.mark.unoptimized
 def test_the_passes_keep_a_random_force_singly_in_lanes_and_on_complex_numbers(seed):
     force, steps = drawn(seed)
 
@@ -128,6 +129,7 @@ def test_the_passes_keep_a_random_force_singly_in_lanes_and_on_complex_numbers(s
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 13, 28])
+@pytest.mark.unoptimized
 def test_a_run_with_a_random_force_equals_a_plain_loop(seed):
     force, steps = drawn(seed)
 
