@@ -9,6 +9,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 PyTree = Any
 _T = TypeVar("_T")
@@ -81,6 +82,31 @@ def dot(first: PyTree, second: PyTree) -> jax.Array:
 def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where`, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def nan_unless(is_right: Any, tree: PyTree) -> PyTree:
+    """`tree` times 1 or NaN. As a factor, that leaves a derivative linear."""
+    return jax.tree.map(lambda a: a * jnp.where(is_right, 1, jnp.nan).astype(a.dtype), tree)
+
+
+def part_of(tree: PyTree, index: Any) -> PyTree:
+    """`leaf[index]` of each leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def row_at(tree: PyTree, index: Any) -> PyTree:
+    """The same for one traced index that is within range, which compiles to less."""
+    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), tree)
+
+
+def with_row(tree: PyTree, row: PyTree, index: Any) -> PyTree:
+    """`leaf.at[index].set(...)` of each leaf, likewise."""
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), tree, row)
+
+
+def size_of(tree: PyTree) -> int:
+    """How many numbers it holds, or 1 if none."""
+    return max(1, sum(map(jnp.size, jax.tree.leaves(tree))))
 
 
 def all_finite(tree: PyTree) -> Any:

@@ -1,14 +1,21 @@
 """Programs as a GPU would get them, run on the CPU."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxsplit.stepping import advance
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
 from jaxsplit.tracing.kernel import run_whole
+
+
+def traced_for_gpu():
+    """Within this, runs that have not been traced before are traced as they are for a GPU."""
+    return mock.patch.object(advance, "is_on_cpu", lambda: False)
 
 
 def lowered_for_gpu(function, *args):
@@ -28,7 +35,8 @@ def with_waits(function, *args):
     A GPU waits whenever it must know a condition: that of a `while_loop` or a `cond`. It does not
     wait in a `scan`, whose length is known.
     """
-    program, structure = trace(function, *args)
+    with traced_for_gpu():
+        program, structure = trace(function, *args)
     results, waits = jax.jit(functools.partial(_counted, program))(jax.tree.leaves(args))
     return structure.unflatten(results), int(waits)
 

@@ -24,7 +24,7 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
-from jaxsplit.trees import select
+from jaxsplit.trees import part_of, select
 
 # While it searches, the status is DONE; any other takes no more steps. This one becomes DONE.
 _PAST_THE_END = np.int32(-2)
@@ -167,7 +167,7 @@ def _next_zero(
     """Go to the next zero before `deadline`; or, unless it `looks`, just pass all up to there."""
     start, first = condition.start, old.position.node
     stepper, rule, t0 = start.stepper, start.rule, start.rule.t0
-    target = jax.tree.map(lambda column: column[0], rule.targets(deadline[None], first))
+    targets = rule.targets(deadline[None], first)
 
     def is_armed(steps: Any, before: Any) -> Any:
         """For each entry, whether a change of sign in the step from here would be reported."""
@@ -180,11 +180,8 @@ def _next_zero(
         return (crosses | (looks & jnp.isnan(after) & ~condition.is_retired(*earlier))).any()
 
     stop_flow = Flow.of(stop, first.index, (t0, first.phase), (t0, first.phase))
-    position, there, proposal = reach(
-        Course(stepper, rule, None, None, stop_flow),  # type: ignore[arg-type]
-        old.position,
-        target,
-    )
+    position, visits = reach(Course(stepper, rule, targets, None, stop_flow), old.position, targets)
+    target, (there, _, _, proposal) = part_of((targets, visits), 0)
     whole = rule.segment(stepper, first, position.node, target)
     phase = differentiable(whole, first.phase, position.node.phase, adjoint)
     position = position._replace(node=position.node._replace(phase=phase))

@@ -175,7 +175,7 @@ def _series(
         return jnp.tensordot(matrix, rows - rows[0], 1).at[0].add(rows[0])
 
     course = course._replace(targets=course.rule.targets(ts, position.node))
-    end, rows, _ = advance(course, position, adjoint)
+    end, rows = advance(course, position, adjoint)
     return jax.tree.map(transformed, (rows["x"], rows["v"])), end
 
 

@@ -15,7 +15,7 @@ from jaxsplit.running.devices import check_room
 from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adjoints import Adjoint
-from jaxsplit.stepping.advance import advance, target_by_target
+from jaxsplit.stepping.advance import advance, in_groups
 from jaxsplit.stepping.error_estimates import ErrorEstimator
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
 from jaxsplit.stepping.loop import Course, Position
@@ -156,10 +156,9 @@ def run(options: Options, job: Job) -> tuple[Solution, Any]:
     go: Callable[..., Any] = advance
     if job.bar is not None:
         ts = progress.with_waypoints(ts, start.cursor.shown[2], row_bytes)
-        visited = functools.partial(progress.report, job.bar, visits=len(ts))
-        go = functools.partial(target_by_target, visited=visited)
+        go = functools.partial(in_groups, report=functools.partial(progress.report, job.bar))
     course = Course(start.stepper, start.rule, start.rule.targets(ts, position.node), row)
-    end, rows, _ = go(course, position, options.adjoint)
+    end, rows = go(course, position, options.adjoint._replace(orbits=options.orbits))
     rows = jax.tree.map(lambda a: a[: job.ts.size].reshape(job.ts.shape + a.shape[1:]), rows)
     fields = {"status": end.failure, "final": start.final(end.node), **start.diagnostics(end)}
     return Solution(job.ts, **rows, **fields), start.rule.t0 + end.failure_time

@@ -11,12 +11,20 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.methods.method import Method
-from jaxsplit.stepping.backward_step import Cotangent, backpropagated, taken, undone
-from jaxsplit.stepping.segments import Segment, block_length
+from jaxsplit.stepping.backward_step import backpropagated, taken, undone
+from jaxsplit.stepping.chain import STARTS, Chain
+from jaxsplit.stepping.segments import (
+    Cotangent,
+    Entry,
+    Segment,
+    all_in_lane,
+    block_length,
+    zero_if_unused,
+)
 from jaxsplit.systems.system import Phase, Reversibility, System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.differentiation import Linearization, with_derivatives
-from jaxsplit.trees import PyTree, minus, select
+from jaxsplit.tracing.differentiation import Linearization, Moving, with_derivatives
+from jaxsplit.trees import PyTree, minus, nan_unless, part_of, row_at, select, size_of, with_row
 
 CHECKPOINTS = 64
 _MOST_REPLAYS = 20  # with 64 checkpoints, more than enough for 2**52 steps
@@ -30,16 +38,25 @@ class Adjoint(NamedTuple):
     sweep: Callable[["Adjoint", Linearization, Cotangent], Cotangent]
     undoes_steps: bool = False  # whether a step on the tape may be run backwards
     segments: int = 1  # how many a run has; each fills a tape of its own
+    orbits: int = 1  # in the batch, as far as is known
 
 
 def differentiable(segment: Segment, start: Phase, end: Phase, adjoint: Adjoint) -> Phase:
     """`end`, which the segment's steps have reached from `start`, with their derivatives."""
     pull = functools.partial(_pull, adjoint)
-    return with_derivatives(segment, start, end, _push, pull, lambda segment: segment.count)
+    return with_derivatives(segment, start, end, _push, pull, lambda a: a.count, size_of(start))
+
+
+def differentiable_chain(
+    links: Segment, turns_back: Any, starts: Phase, ends: Phase, adjoint: Adjoint
+) -> Phase:
+    """The same for the `ends` of all the links of a `Chain`."""
+    rules = _push_chain, functools.partial(_pull_chain, adjoint), lambda a: a[0].count.sum(0)
+    return with_derivatives((links, turns_back), starts, ends, *rules, size_of(starts) // STARTS)
 
 
 def _state_size(point: Linearization) -> int:
-    return sum(map(jnp.size, jax.tree.leaves(point.start))) // math.prod(point.lanes.shape)
+    return size_of(point.start) // math.prod(point.lanes.shape)
 
 
 def _block(point: Linearization) -> int:
@@ -50,79 +67,113 @@ def _first_cursor(point: Linearization) -> PyTree:
     return point.parameters.tree.begin(point.start, point.parameters.places, point.lanes.shape)
 
 
-def _nan_unless(is_right: Any, tree: PyTree) -> PyTree:
-    # A factor, not a constant, so that the derivative stays linear.
-    return jax.tree.map(lambda a: a * jnp.where(is_right, 1, jnp.nan).astype(a.dtype), tree)
-
-
 def _push(point: Linearization, tangent: tuple[PyTree, Phase]) -> Phase:
     """Replay the segment with a tangent."""
-    moving, (d_parameters, d_start) = point.parameters, tangent
+    moving, segment, (d_parameters, d_start) = point.parameters, point.parameters.tree, tangent
 
     def turn(carry: Any) -> Any:
-        cursor, phase, d_phase = carry
+        phase = segment.before_turn(*carry[:2])
+        cursor, _, entry = segment.turn(carry[0], phase, moving.places)
 
-        cursor, _, entry = moving.tree.turn(cursor, phase, moving.places)
-        step = functools.partial(taken, moving, entry.place)
-        stepped = jax.jvp(step, (moving.values, phase), loops.varying((d_parameters, d_phase)))
-        return cursor, *select(entry.is_step, stepped, (phase, d_phase))
+        def step(d_phase: Phase) -> tuple[Phase, Phase]:
+            taking = functools.partial(taken, moving, entry.place)
+            stepped = jax.jvp(
+                taking, (moving.values, phase), loops.varying((d_parameters, d_phase))
+            )
+            return select(entry.is_step, stepped, (phase, d_phase))
 
-    segment, carry = moving.tree, (_first_cursor(point), point.start, d_start)
+        return cursor, *segment.pushed(entry.place, step, carry[2])
+
+    carry = _first_cursor(point), point.start, d_start
     cursor, _, d_end = loops.repeat(
         lambda carry: segment.is_unfinished(carry[0]).any(), turn, carry, _block(point)
     )
-    return _nan_unless(jnp.logical_not(segment.has_failed(cursor)), d_end)
-
-
-def _all_in_lane(point: Linearization, checks: PyTree) -> jax.Array:
-    axes = len(point.lanes.shape)
-    each = [a.all(tuple(range(a.ndim - axes))) for a in jax.tree.leaves(checks)]
-    return functools.reduce(jnp.logical_and, each)
+    return nan_unless(jnp.logical_not(segment.has_failed(cursor)), d_end)
 
 
 def _pull(adjoint: Adjoint, point: Linearization, incoming: Phase) -> Cotangent:
     nothing_yet = [jnp.zeros_like(value) for value in point.parameters.values]
     ct = adjoint.sweep(adjoint, point, (nothing_yet, incoming))
-    # Zero in place of 0 · ∞, for a segment that ran into overflow but that no loss depends on.
-    unused = _all_in_lane(point, jax.tree.map(lambda a: a == 0, incoming))
-    return jax.tree.map(lambda a: jnp.where(unused & jnp.isnan(a), 0, a), ct)
+    return zero_if_unused(incoming, ct, point.lanes.shape)
+
+
+def _stacked(*parts: Phase) -> Phase:
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+
+
+def _as_chain(point: Linearization) -> Linearization:
+    (links, turns_back), places = point.parameters
+    chain = Chain(links, turns_back, _stacked(point.start, point.end), point.lanes.shape)
+    return point._replace(parameters=Moving(chain, places), start=part_of(point.start, 0))
+
+
+def _push_chain(point: Linearization, tangent: tuple[PyTree, Phase]) -> Phase:
+    rows = _stacked(tangent[1], jax.tree.map(jnp.zeros_like, point.end))
+    return part_of(_push(_as_chain(point), (tangent[0], rows)), slice(STARTS, None))
+
+
+def _pull_chain(adjoint: Adjoint, point: Linearization, incoming: Phase) -> Cotangent:
+    values, starts = jax.tree.map(jnp.zeros_like, (point.parameters.values, point.start))
+    values, rows = adjoint.sweep(adjoint, _as_chain(point), (values, _stacked(starts, incoming)))
+    return values, part_of(rows, slice(STARTS))
+
+
+def _stepped_back(
+    moving: Moving, entry: Entry, phase: Phase, ct: Cotangent, undoes: bool
+) -> tuple[Phase, Cotangent]:
+    """The phase and the cotangent before a turn. `phase` is that after it if it is undone."""
+
+    def step(ct: Cotangent) -> tuple[Phase, Cotangent]:
+        if undoes:
+            return select(entry.is_step, undone(moving, entry.place, phase, ct), (phase, ct))
+        return phase, select(entry.is_step, backpropagated(moving, entry.place, phase, ct), ct)
+
+    return moving.tree.pulled(entry.place, step, ct)
 
 
 def single_step(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotangent:
     """For one step on a grid: plain backpropagation."""
-    place = _first_cursor(point)
-    stepped = backpropagated(point.parameters, place, point.start, ct)
-    return select(point.parameters.tree.is_unfinished(place), stepped, ct)
+    entry = point.parameters.tree.blank_entry(_first_cursor(point))
+    return _stepped_back(point.parameters, entry, point.start, ct, False)[1]
 
 
 def _retrace(point: Linearization, ct: Cotangent, digits: float) -> tuple[Cotangent, Any]:
     """Sweep by stepping backwards. Also: did that reach the start, to this share of its digits?"""
-    count = point.parameters.tree.count
+    segment = point.parameters.tree
 
     def sizes(phase: Phase) -> PyTree:
         return jax.tree.map(abs, phase.replace(lost=None))
 
     def turn(carry: Any) -> Any:
-        i, (phase, ct), size = carry
-        stepped = undone(point.parameters, i - 1, phase, ct)
-        phase, ct = select((i > 0) & (i <= count), stepped, (phase, ct))
-        return i - 1, (phase, ct), jax.tree.map(jnp.maximum, size, sizes(phase))
+        i, ends, ct, size = carry
+        entry = segment.entry_at(i - 1)
+        phase, ct = _stepped_back(
+            point.parameters, entry, segment.end_in(entry.place, ends), ct, True
+        )
+        size = jax.tree.map(jnp.maximum, size, sizes(phase))
+        return i - 1, segment.with_end(entry.place, ends, phase), ct, size
 
-    carry = (count.max(initial=0), (point.end, ct), sizes(point.end))
-    _, (phase, ct), size = loops.repeat(lambda carry: carry[0] > 0, turn, carry, _block(point))
+    carry = segment.known_turns(), point.end, ct, sizes(point.start)
+    _, reached, ct, size = loops.repeat(lambda carry: carry[0] > 0, turn, carry, _block(point))
 
     # Each number is judged on its own scale, since a small one may be the one that matters.
-    def agrees(miss: jax.Array, size: jax.Array) -> jax.Array:
-        return (miss <= jnp.finfo(size.dtype).eps ** digits * size) & jnp.isfinite(size)
+    def agrees(miss: jax.Array, size: jax.Array, end: jax.Array) -> jax.Array:
+        size = jnp.maximum(size, end)
+        return (miss == 0) | (
+            (miss <= jnp.finfo(size.dtype).eps ** digits * size) & jnp.isfinite(size)
+        )
 
-    checks = jax.tree.map(agrees, sizes(minus(phase, point.start)), size)
-    return ct, _all_in_lane(point, checks) | (count == 0)
+    start = point.start
+    if isinstance(segment, Chain):
+        start = jax.vmap(segment.start_of)(np.arange(len(segment), dtype="int32"))
+    checks = jax.tree.map(agrees, sizes(minus(reached, start)), size, sizes(point.end))
+    return ct, all_in_lane(checks, point.lanes.shape)
 
 
 def reversible(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotangent:
     """Step backwards, in constant memory. NaN if that plainly fails to retrace the path."""
     ct, retraced = _retrace(point, ct, digits=1 / 4)
-    return _nan_unless(retraced, ct)
+    return nan_unless(retraced, ct)
 
 
 def reversible_if_exact(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotangent:
@@ -181,18 +232,14 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
 
     def record(carry: Any) -> Any:
         used, cursor, before, tape = carry
+        before = segment.before_turn(cursor, before)
         cursor, after, entry = segment.turn(cursor, before, moving.places)
-        written = _with_row(tape, (entry, after if adjoint.undoes_steps else before), used)
+        written = with_row(tape, (entry, after if adjoint.undoes_steps else before), used)
         return used + 1, cursor, after, written
 
     def sweep_back(carry: Any, tape: PyTree) -> Any:
-        used, ct = carry
-        entry, phase = _row(tape, used - 1)
-        if adjoint.undoes_steps:
-            stepped = undone(moving, entry.place, phase, ct)[1]
-        else:
-            stepped = backpropagated(moving, entry.place, phase, ct)
-        return used - 1, select(entry.is_step, stepped, ct)
+        (used, ct), (entry, phase) = carry, row_at(tape, carry[0] - 1)
+        return used - 1, _stepped_back(moving, entry, phase, ct, adjoint.undoes_steps)[1]
 
     def one_block(old: _Sweep) -> _Sweep:
         used, cursor, phase, tape = loops.repeat(
@@ -210,8 +257,8 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
         pushes = ~is_last & (here.block == old.goal) & (here.block < end - 1)
         top = old.top + pushes - is_spent
         # The slot above the top is free, so writing there does no harm if nothing is pushed.
-        checkpoints = _with_row(old.checkpoints, here, old.top + 1)
-        here = select(is_last, _row(checkpoints, top), here)
+        checkpoints = with_row(old.checkpoints, here, old.top + 1)
+        here = select(is_last, row_at(checkpoints, top), here)
         stride = _stride(end - here.block, CHECKPOINTS - top)
         goal = jnp.where(is_last | pushes, here.block + stride, old.goal)
         failed = old.failed | segment.has_failed(cursor)
@@ -233,19 +280,11 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
         ct,
     )
     last = loops.while_loop(lambda sweep: sweep.top >= 0, one_block, start)
-    return _nan_unless(~last.failed, last.ct)
+    return nan_unless(~last.failed, last.ct)
 
 
 def _stack_of(length: int, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: lax.broadcast(leaf, (length,)), tree)
-
-
-def _row(tree: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, keepdims=False), tree)
-
-
-def _with_row(tree: PyTree, row: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), tree, row)
 
 
 def adjoint_for(name: str, system: System, method: Method, adaptive: bool) -> Adjoint:

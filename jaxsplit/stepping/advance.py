@@ -1,7 +1,8 @@
 """The loop as one operation that JAX can batch, and differentiate in both modes.
 
-For values alone, one kernel visits all the targets. For derivatives the run is written out as a
-`scan` that visits one target in each turn, and gives each segment between them its derivatives.
+For values alone, one kernel visits all the targets. For derivatives it visits a group of them at a
+time and keeps the last node before each, and the segments between those get their derivatives.
+On a CPU, which waits for nothing, a group of one is the quickest to compile and to run.
 """
 
 import dataclasses
@@ -11,78 +12,91 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxsplit.state import Status
-from jaxsplit.stepping.adjoints import Adjoint, differentiable, single_step
-from jaxsplit.stepping.loop import Course, Outcome, Position, integration_loop
+from jaxsplit.stepping.adjoints import Adjoint, differentiable, differentiable_chain, single_step
+from jaxsplit.stepping.chain import own_numbers
+from jaxsplit.stepping.loop import Course, Position, Visit, integration_loop
 from jaxsplit.stepping.root_finding import Root, at_root
-from jaxsplit.stepping.rule import Node, Proposal, Target
+from jaxsplit.stepping.rule import Proposal, Target
 from jaxsplit.stepping.segments import EqualSteps, Segment
 from jaxsplit.stepping.stepper import Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.compiling import is_on_cpu
 from jaxsplit.tracing.differentiation import call_with_equivalent
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Kernel, Operands, Slot, slots_of
-from jaxsplit.trees import select
+from jaxsplit.trees import PyTree, part_of, select, size_of
+
+# A group's nodes are all held at once, even where `save=` keeps little of each.
+_MOST_TARGETS, _MOST_NUMBERS = 128, 2**22
 
 
-def _kernel(course: Course, start: Position) -> Kernel:
-    size = max(1, sum(map(jnp.size, jax.tree.leaves(start.node.phase))))
-    real, whole = slots_of((course.rule.dt, start.node.index))
-    count = len(course.targets.t)
-    rows = jax.tree.map(lambda a: Slot((count, *a.shape), a.dtype), course.row.result_types)
-    results = Outcome(slots_of(start), rows, Proposal(Tick(real, whole, real), Slot((), bool)))
-    run = functools.partial(integration_loop, size)
+def _kernel(course: Course, start: Position, origin: PyTree = None, name: str = "loop") -> Kernel:
+    size, node = size_of(start.node.phase), slots_of(start.node._replace(reused=None))
+    real, truth = slots_of(course.rule.dt), Slot((), np.dtype(bool))
+    visit = Visit(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
+    row = visit if course.row is None else course.row.result_types
+    rows = jax.tree.map(lambda a: Slot((len(course.targets.t), *a.shape), a.dtype), row)
+    run, operands = (
+        functools.partial(integration_loop, size, row),
+        Operands(course, (start, origin)),
+    )
     tiled_by = size if course.rule.shares_steps() else None
-    return Kernel(run, slots_of(Operands(course, start)), results, tiled_by)
+    return Kernel(run, slots_of(operands), (slots_of(start), rows), tiled_by, name=name)
 
 
-def advance(course: Course, start: Position, adjoint: Adjoint) -> Outcome:
-    """Visit all the targets."""
-    equivalent = functools.partial(target_by_target, adjoint=adjoint)
-    kernel = dataclasses.replace(_kernel(course, start), name=adjoint.sweep.__name__)
-    return call_with_equivalent(kernel, equivalent, course, start)
+def advance(course: Course, start: Position, adjoint: Adjoint) -> tuple[Position, PyTree]:
+    """Visit all the targets. Gives the position after the last, and a row for each."""
+    kernel = _kernel(course, start, name=adjoint.sweep.__name__)
+    return call_with_equivalent(
+        kernel, lambda course, own: in_groups(course, own[0], adjoint), course, (start, None)
+    )
 
 
-def target_by_target(
-    course: Course, start: Position, adjoint: Adjoint, visited: Callable[[Any], None] | None = None
-) -> Outcome:
-    """The same, in a form that JAX differentiates. `visited(number)` is called after each."""
-    count = len(course.targets.t)
-    adjoint = adjoint._replace(segments=count)
-
-    def visit(position: Position, numbered: tuple[Any, Target]) -> tuple[Position, Any]:
-        number, target = numbered
-        node, status = select(target.turns_back & (number > 0), start[:2], position[:2])
-        position, phase, proposal = reach(
-            course, position._replace(node=node, status=status), target
-        )
-        ok = position.status == Status.DONE
-        node, phase = _with_derivatives(
-            course, target, node, position.node, phase, proposal, ok, adjoint
-        )
-        if visited is not None:
-            visited(number)
-        return position._replace(node=node), (course.row(target.t, phase, ok), proposal)
-
-    position, (rows, proposals) = loops.scan(visit, start, (jnp.arange(count), course.targets))
-    if count > 1:
-        visit_of = (
-            jnp.zeros(count, "int32").at[course.targets.row].set(jnp.arange(count, dtype="i4"))
-        )
-        rows = jax.tree.map(lambda column: column[visit_of], rows)
-    return Outcome(position, rows, jax.tree.map(lambda column: column[-1], proposals))
+def reach(
+    course: Course, start: Position, targets: Target, origin: PyTree = None
+) -> tuple[Position, Visit]:
+    """Go to these targets, with no derivatives. The visits are in the same order."""
+    targets = targets._replace(row=np.arange(len(targets.t), dtype="int32"))
+    course = course._replace(targets=targets, row=None)
+    return _kernel(course, start, origin)(lax.stop_gradient(Operands(course, (start, origin))))
 
 
-def reach(course: Course, start: Position, target: Target) -> tuple[Position, Phase, Proposal]:
-    """Go to one target, with no derivatives. Also gives the phase there and the last proposal."""
-    keep_phase = Flow.of(lambda t, phase, ok: phase, target.t, start.node.phase, True)
-    targets = jax.tree.map(lambda leaf: leaf[None], target._replace(row=jnp.int32(0)))
-    course, start = lax.stop_gradient((course._replace(targets=targets, row=keep_phase), start))
-    position, rows, proposal = _kernel(course, start)(Operands(course, start))
-    return position, jax.tree.map(lambda column: column[0], rows), proposal
+def in_groups(
+    course: Course, start: Position, adjoint: Adjoint, report: Callable[..., None] | None = None
+) -> tuple[Position, PyTree]:
+    """As `advance`, in a form that JAX differentiates. `report(number, groups)` follows each."""
+    count, targets = len(course.targets.t), course.targets
+    most = min(_MOST_TARGETS, _MOST_NUMBERS // (size_of(start.node.phase) * adjoint.orbits))
+    groups = count if report or is_on_cpu() else -(-count // max(1, most))
+    visits = np.arange(groups * -(-count // groups))
+    if len(visits) > count:  # the last target fills the last group
+        targets = part_of(targets, np.minimum(visits, count - 1))
+        targets = targets._replace(turns_back=targets.turns_back & (visits < count))
+        targets = course.rule.planned(targets, start.node)
+    targets = jax.tree.map(lambda column: column.reshape(groups, -1), targets)
+    visit = functools.partial(_with_derivatives, course, adjoint._replace(segments=groups))
+
+    origin = start[:2] if 1 < groups < count else None
+
+    def visit_group(position: Position, numbered: tuple[Any, Target]) -> tuple[Position, PyTree]:
+        node, status = select(numbered[1].turns_back[0], start[:2], position[:2])
+        result = visit(position._replace(node=node, status=status), numbered[1], origin)
+        if report is not None:
+            report(numbered[0], groups)
+        return result
+
+    if groups == 1 and report is None:
+        position, rows = visit(start, part_of(targets, 0), None)
+    else:
+        position, rows = loops.scan(visit_group, start, (np.arange(groups), targets))
+        rows = jax.tree.map(lambda column: column.reshape(len(visits), *column.shape[2:]), rows)
+    if count == 1:
+        return position, rows
+    visit_of = jnp.zeros(count, "int32").at[course.targets.row].set(visits[:count].astype("int32"))
+    return position, part_of(rows, visit_of)
 
 
 def for_side_step(adjoint: Adjoint, segment: Segment) -> Adjoint:
@@ -91,33 +105,64 @@ def for_side_step(adjoint: Adjoint, segment: Segment) -> Adjoint:
 
 
 def _with_derivatives(
-    course: Course,
-    target: Target,
-    start: Node,
-    end: Node,
-    there: Phase,
-    proposal: Proposal,
-    ok: Any,
-    adjoint: Adjoint,
-) -> tuple[Node, Phase]:
-    """The last node before a target, and the phase at the target, as functions of `start`."""
-    rule = course.rule
-    whole = rule.segment(course.stepper, start, end, target)
-    side = rule.side_segment(course.stepper, end, target, None)
-    side, miss = dataclasses.replace(side, count=side.count * ok), rule.miss(target, there)
-    if miss is not None:
-        end = end._replace(phase=differentiable(whole, start.phase, end.phase, adjoint))
-        root = Root(lax.stop_gradient(proposal.tick.h / whole.h), there, jnp.int32(~ok), ok)
-        return end, at_root(for_side_step(adjoint, side), side, miss, end.phase, root).phase
+    course: Course, adjoint: Adjoint, start: Position, targets: Target, origin: PyTree
+) -> tuple[Position, PyTree]:
+    """The position after a group of targets, and their rows, as functions of the two starts."""
+    rule, stepper = course.rule, course.stepper
+    position, visits = reach(course, start, targets, origin)
+    first, returned = (node._replace(reused=None) for node in (start.node, (origin or start)[0]))
+    count = len(targets.t)
+    turns_back = targets.turns_back & (np.arange(count) > 0)
 
-    # Both segments go through one loop, so that their derivatives are compiled once.
-    def follow(phase: Phase, part: tuple[Any, Phase]) -> tuple[Phase, Phase]:
-        segment, reached = part
-        segment = dataclasses.replace(segment, **common)
-        return (differentiable(segment, phase, reached, adjoint),) * 2
+    def before_each(first: Any, returned: Any, ends: Any) -> Any:
+        return (
+            first if count == 1 else jnp.where(turns_back, returned, jnp.append(first, ends[:-1]))
+        )
 
-    common = {name: value for name, value in vars(whole).items() if name in ("stepper", "rule")}
-    whole, side = (dataclasses.replace(a, **dict.fromkeys(common)) for a in (whole, side))
-    parts = jax.tree.map(lambda *both: jnp.stack(both), (whole, end.phase), (side, there))
-    there, phases = loops.scan(follow, start.phase, parts)
-    return end._replace(phase=jax.tree.map(lambda both: both[0], phases)), there
+    def in_turn(*both: Any) -> Any:
+        shape = jnp.shape(both[0])[1:]
+        return jnp.stack([jnp.broadcast_to(a, (count, *shape)) for a in both], 1).reshape(
+            2 * count, *shape
+        )
+
+    nodes = (node._replace(phase=None) for node in (first, returned, visits.node))  # type: ignore[arg-type]
+    whole = rule.segment(stepper, jax.tree.map(before_each, *nodes), visits.node, targets)
+    side = rule.side_segment(stepper, visits.node, targets, None)
+    # A side step whose length was searched for gets its derivatives afterwards.
+    is_searched = rule.miss(part_of(targets, 0), first.phase) is not None
+    side = side.taken_if(visits.ok & (not is_searched))
+    own = jax.tree.map(in_turn, own_numbers(whole), own_numbers(side))
+    ends = jax.tree.map(in_turn, visits.node.phase, (visits.node if is_searched else visits).phase)
+
+    def follow(phase: Phase, link: tuple[Any, Phase]) -> tuple[Phase, Phase]:
+        segment = dataclasses.replace(whole, **link[0])
+        return (differentiable(segment, phase, link[1], adjoint),) * 2
+
+    if count == 1:  # through a loop, so that the derivatives are compiled once
+        phases = loops.scan(follow, first.phase, (own, ends))[1]
+    else:
+        starts = jax.tree.map(lambda *both: jnp.stack(both), first.phase, returned.phase)
+        links = dataclasses.replace(whole, **own)
+        phases = differentiable_chain(links, in_turn(turns_back, False), starts, ends, adjoint)
+    there = part_of(phases, slice(1, None, 2))
+    if is_searched:
+        there = _for_each(functools.partial(_at_target, course, adjoint), targets, visits, there)
+    node = position.node._replace(phase=part_of(phases, -2))
+    return position._replace(node=node), _for_each(course.row, targets.t, there, visits.ok)
+
+
+def _for_each(function: Any, *columns: PyTree) -> PyTree:
+    if len(jax.tree.leaves(columns)[0]) == 1:
+        return part_of(function(*part_of(columns, 0)), None)
+    return jax.vmap(function)(*columns)
+
+
+def _at_target(
+    course: Course, adjoint: Adjoint, target: Target, visit: Visit, phase: Phase
+) -> Phase:
+    """The end of a side step that was searched for, as a function of the phase at its node."""
+    side = course.rule.side_segment(course.stepper, visit.node, target, None).taken_if(visit.ok)
+    fraction = lax.stop_gradient(visit.proposal.tick.h / side.h)
+    root = Root(fraction, visit.phase, jnp.int32(~visit.ok), visit.ok)
+    miss = course.rule.miss(target, visit.phase)
+    return at_root(for_side_step(adjoint, side), side, miss, phase, root).phase

@@ -7,14 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsplit.stepping.segments import Cotangent
 from jaxsplit.stepping.stepper import Stage, Stepper, Tick
 from jaxsplit.systems.system import Phase, Span
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.trees import PyTree, added
-
-Cotangent = tuple[PyTree, Phase]
-"""That of a segment's moving numbers, and that of the phase."""
 
 
 def taken(segment: Moving, place: PyTree, values: PyTree, before: Phase) -> Phase:

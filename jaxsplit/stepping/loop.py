@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxsplit.state import Status
 from jaxsplit.stepping.rule import Node, Proposal, StepRule, Target
@@ -20,7 +19,7 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Lanes, Operands
 from jaxsplit.tracing.tiles import in_rounds, packed_width
-from jaxsplit.trees import PyTree, select
+from jaxsplit.trees import PyTree, part_of, row_at, select, with_row
 
 STOPPED = np.int32(-1)
 """The status of a run that `Course.stop` has ended."""
@@ -32,14 +31,14 @@ _TURNS_UNASKED = 8  # asking whether any lane goes on costs a tenth of a turn
 class Course(NamedTuple):
     """What a run is to do.
 
-    `row(t, phase, ok)` is what to keep of a target. The run ends before the first step for which
-    `stop(steps, (t, phase), (t, new phase))` is true.
+    `row(t, phase, ok)` is what to keep of a target; with `None`, it is the whole `Visit`. The run
+    ends before the first step for which `stop(steps, (t, phase), (t, new phase))` is true.
     """
 
     stepper: Stepper
     rule: StepRule
     targets: Target
-    row: Flow
+    row: Flow | None
     stop: Flow | None = None
 
 
@@ -55,12 +54,13 @@ class Position(NamedTuple):
     largest_errors: PyTree
 
 
-class Outcome(NamedTuple):
-    """The end of a run, a row for each target, and the last step that was proposed."""
+class Visit(NamedTuple):
+    """How a target was reached, or missed."""
 
-    position: Position
-    rows: PyTree
-    proposal: Proposal
+    phase: Phase
+    ok: Any
+    node: Node  # the last before it, without what its estimator reuses
+    proposal: Proposal  # the last that was made
 
 
 class _Carry(NamedTuple):
@@ -130,7 +130,7 @@ def _target_at(targets: Target, visit: Any, ids: Any) -> Target:
 
     def pick(column: jax.Array) -> jax.Array:
         if len(column) == 1 or not visit.ndim:
-            row = lax.dynamic_index_in_dim(column, visit.ravel()[0], keepdims=False)
+            row = row_at(column, visit.ravel()[0])
             return row if ids is None or not row.ndim else row[ids]
         lanes = () if column.ndim == 1 else (jnp.arange(len(visit)) if ids is None else ids,)
         return column.at[visit, *lanes].get(mode="clip")
@@ -141,22 +141,33 @@ def _target_at(targets: Target, visit: Any, ids: Any) -> Target:
 def _written(rows: jax.Array, row: jax.Array, carry: _Carry, ready: Any, ids: Any) -> jax.Array:
     """`rows` with the lanes that are ready filled in. It has its lanes first if they go apart."""
     if not carry.visit.ndim:
-        old = lax.dynamic_index_in_dim(rows, carry.target.row, keepdims=False)
-        return lax.dynamic_update_index_in_dim(
-            rows, jnp.where(ready, row, old), carry.target.row, 0
+        return with_row(
+            rows, jnp.where(ready, row, row_at(rows, carry.target.row)), carry.target.row
         )
     lanes = jnp.arange(len(ready), dtype="int32") if ids is None else ids
     place = jnp.where(ready, carry.target.row, rows.shape[1])
     return rows.at[lanes, place].set(jnp.moveaxis(row, -1, 0), mode="drop", unique_indices=True)
 
 
+def _visit(course: Course, carry: _Carry, phase: Phase) -> Visit:
+    node, ok = carry.position.node, carry.position.status == Status.DONE
+    approach = node.index if course.rule.shares_steps() else carry.approach  # the shared one ran on
+    proposal = course.rule.propose(node, carry.target, approach)
+    proposal = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ok.shape), proposal)
+    return Visit(phase, ok, node._replace(reused=None), proposal)
+
+
 def _record(
-    course: Course, start: Position, ids: Any, carry: _Carry, rows: PyTree
+    course: Course, origin: PyTree, ids: Any, carry: _Carry, rows: PyTree
 ) -> tuple[_Carry, PyTree]:
     """Write the rows that are ready, and aim those lanes at their next targets."""
     count, old = len(course.targets.t), carry.position
     ready, ok = _is_ready(course, carry) & (carry.visit < count), old.status == Status.DONE
-    row = course.row(carry.target.t, select(carry.arrived, carry.trial, old.node.phase), ok)
+    phase = select(carry.arrived, carry.trial, old.node.phase)
+    if course.row is not None:
+        row = course.row(carry.target.t, phase, ok)
+    else:
+        row = phase if count == 1 else _visit(course, carry, phase)
     rows = jax.tree.map(lambda a, b: _written(a, b, carry, ready, ids), rows, row)
     position = old._replace(
         failure=jnp.where(ready & ~ok, old.status, old.failure),
@@ -168,7 +179,7 @@ def _record(
         return carry, rows
     moves_on = ready & (carry.visit < count)
     target = _target_at(course.targets, carry.visit, ids)
-    node, status = select(moves_on & target.turns_back, start[:2], position[:2])
+    node, status = select(moves_on & target.turns_back, origin, position[:2])
     return carry._replace(
         position=position._replace(node=node, status=status),
         target=target,
@@ -178,7 +189,7 @@ def _record(
 
 
 def _advance(
-    course: Course, start: Position, ids: Any, block: int, carry: _Carry, rows: PyTree
+    course: Course, origin: PyTree, ids: Any, block: int, carry: _Carry, rows: PyTree
 ) -> tuple[_Carry, PyTree]:
     """Go on to the end; or, for the tile of lanes `ids`, for one round."""
     count = len(course.targets.t)
@@ -205,7 +216,7 @@ def _advance(
             carry = _turn(course, carry)
         else:
             turns, carry = loops.repeat(keeps_stepping, turn, (turns, carry), inner)
-        return turns, *_record(course, start, ids, carry, rows)
+        return turns, *_record(course, origin, ids, carry, rows)
 
     state = None if ids is None else jnp.int32(0), carry, rows
     if count == 1:
@@ -218,9 +229,16 @@ def _advance(
     )[1:]
 
 
-def integration_loop(size: int, lanes: Lanes, operands: Operands) -> Outcome:
-    """Run a `Course` from a `Position`, whose phase has `size` numbers in each lane."""
-    course, start = operands.shared, operands.own
+def integration_loop(
+    size: int, row: PyTree, lanes: Lanes, operands: Operands
+) -> tuple[Position, PyTree]:
+    """Run a `Course` from a `Position`, whose phase has `size` numbers in each lane.
+
+    The operands also give the node and the status to turn back to, or `None` for those at the
+    start. Each target gets a row in the form of the slots `row`.
+    """
+    course, (start, origin) = operands.shared, operands.own
+    origin = origin or start[:2]
     rule, count = course.rule, len(course.targets.t)
     own_pace = not rule.shares_steps() or any(jax.tree.leaves(lanes.present.shared.targets))
     paces = lanes.shape if own_pace else ()
@@ -232,26 +250,27 @@ def integration_loop(size: int, lanes: Lanes, operands: Operands) -> Outcome:
     target = _target_at(course.targets, visit, None)
     approach = for_each_pace(rule.aim(start.node, target))
     carry = _Carry(start, visit, for_each_pace(target), approach, visit > 0, start.node.phase)
-    rows = (
-        course.row.blank((), (*paces, count)) if paces else course.row.blank(lanes.shape, (count,))
-    )
-
+    # Of a single visit, all but the phase can be read at the end.
+    is_single = course.row is None and count == 1
+    row = row.phase if is_single else row
+    before, after = ((*paces, count), ()) if paces else ((count,), lanes.shape)
+    rows = jax.tree.map(lambda slot: jnp.zeros(before + slot.shape + after, slot.dtype), row)
     width = (
         packed_width(size, *paces) if paces and lanes.on_cpu and not rule.shares_steps() else None
     )
     if width is None or width >= paces[0]:
         block = block_length(course.stepper, size, lanes.on_cpu)
-        carry, rows = _advance(course, start, None, block, carry, rows)
+        carry, rows = _advance(course, origin, None, block, carry, rows)
     else:
-        carry, rows = _advance_in_rounds(course, lanes.present.shared, start, width, carry, rows)
+        carry, rows = _advance_in_rounds(course, lanes.present.shared, origin, width, carry, rows)
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows) if paces else rows
-    node = carry.position.node
-    approach = node.index if rule.shares_steps() else carry.approach  # the shared one has run on
-    return Outcome(carry.position, rows, rule.propose(node, carry.target, approach))
+    return carry.position, part_of(
+        _visit(course, carry, part_of(rows, 0)), None
+    ) if is_single else rows
 
 
 def _advance_in_rounds(
-    course: Course, has_lanes: Course, start: Position, width: int, carry: _Carry, rows: PyTree
+    course: Course, has_lanes: Course, origin: PyTree, width: int, carry: _Carry, rows: PyTree
 ) -> tuple[_Carry, PyTree]:
     """So that a slow orbit holds no others back."""
     count = len(course.targets.t)
@@ -268,6 +287,6 @@ def _advance_in_rounds(
         carry, rows = _advance(tile, constants[1], ids, _TURNS_UNASKED, carry, rows)
         return carry._replace(trial=None), rows
 
-    constants = laned, (start[:2] if count > 1 else None)
+    constants = laned, (origin if count > 1 else None)
     state = carry._replace(trial=None)
     return in_rounds(work, lambda state: state.visit < count, constants, state, rows, width)

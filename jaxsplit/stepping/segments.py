@@ -1,6 +1,8 @@
 """A segment is a part of a run that has been made, in the form in which it is differentiated."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +15,21 @@ from jaxsplit.trees import PyTree, pytree, select
 # A GPU waits for the host once for each block, so a block is at least this many force calls.
 _CALLS_IN_A_BLOCK = 256
 _LARGE_STATE = 300_000  # from here on a wait costs nothing beside a step, and an idle step much
+
+Cotangent = tuple[PyTree, Phase]
+"""That of a segment's moving numbers, and that of the phase."""
+
+
+def all_in_lane(checks: PyTree, lanes: tuple[int, ...]) -> jax.Array:
+    """For each lane, whether all entries of all leaves are true."""
+    each = [a.all(tuple(range(a.ndim - len(lanes)))) for a in jax.tree.leaves(checks)]
+    return functools.reduce(jnp.logical_and, each)
+
+
+def zero_if_unused(incoming: Phase, ct: Cotangent, lanes: tuple[int, ...]) -> Cotangent:
+    """Zero in place of 0 · ∞, for steps that ran into overflow but that no loss depends on."""
+    unused = all_in_lane(jax.tree.map(lambda a: a == 0, incoming), lanes)
+    return jax.tree.map(lambda a: jnp.where(unused & jnp.isnan(a), 0, a), ct)
 
 
 def block_length(stepper: Stepper, size: int, on_cpu: bool) -> int:
@@ -73,6 +90,36 @@ class Segment:
         """An entry of the form that `turn` gives."""
         raise NotImplementedError
 
+    def entry_at(self, turn: Any) -> Entry:
+        """On a grid, the entry of any turn, with no replay."""
+        raise NotImplementedError
+
+    # A `Chain` has a row for each of its links, where a plain segment has one phase.
+
+    def before_turn(self, cursor: PyTree, phase: Phase) -> Phase:
+        """The phase from which a turn starts, given that after the last."""
+        return phase
+
+    def pushed(self, place: PyTree, step: Callable[..., Any], tangent: Phase) -> tuple[Any, Phase]:
+        """`step(tangent)`, which gives any result and the tangent after the turn."""
+        return step(tangent)
+
+    def pulled(self, place: PyTree, step: Callable[..., Any], ct: Cotangent) -> tuple[Any, Any]:
+        """The transpose of `pushed`."""
+        return step(ct)
+
+    def end_in(self, place: PyTree, ends: Phase) -> Phase:
+        """The phase after a turn, while steps are being undone."""
+        return ends
+
+    def with_end(self, place: PyTree, ends: Phase, phase: Phase) -> Phase:
+        """`ends`, once that turn has been undone to `phase`."""
+        return phase
+
+    def taken_if(self, condition: Any) -> Self:
+        """For a side step: itself, or no step at all."""
+        return dataclasses.replace(self, count=self.count * condition)  # type: ignore[type-var]
+
     def shortened(self, fraction: Any) -> Self:
         """For a side step: this fraction of it."""
         return dataclasses.replace(self, h=fraction * self.h)  # type: ignore[type-var]
@@ -120,12 +167,15 @@ class EqualSteps(Segment):
     def is_unfinished(self, cursor: jax.Array) -> Any:
         return cursor < self.count
 
+    def entry_at(self, turn: Any) -> Entry:
+        return Entry((turn >= 0) & (turn < self.count), turn)
+
     def turn(
         self, cursor: jax.Array, phase: Phase, moving: tuple[int, ...]
     ) -> tuple[jax.Array, Phase, Entry]:
-        is_step = self.is_unfinished(cursor)
-        phase = select(is_step, self.stepper.step(self.tick(cursor), phase), phase)
-        return cursor + 1, phase, Entry(is_step, cursor)
+        entry = self.blank_entry(cursor)
+        phase = select(entry.is_step, self.stepper.step(self.tick(cursor), phase), phase)
+        return cursor + 1, phase, entry
 
     def blank_entry(self, cursor: jax.Array) -> Entry:
         return Entry(self.is_unfinished(cursor), cursor)

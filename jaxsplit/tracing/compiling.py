@@ -100,7 +100,7 @@ def compiled(
         if is_outermost():
             token = _outermost_args.set(args)
             try:
-                return (tuned if _on_cpu() else untuned)(*args)
+                return (tuned if is_on_cpu() else untuned)(*args)
             finally:
                 _outermost_args.reset(token)
         if jax.config.jax_check_tracer_leaks:
@@ -123,5 +123,6 @@ def _uncached(function: Callable[..., Any], args: tuple[Any, ...], static: list[
 
 
 @functools.cache
-def _on_cpu() -> bool:
+def is_on_cpu() -> bool:
+    """Whether programs run on a CPU by default. Only their speed may depend on it."""
     return jax.default_backend() == "cpu"

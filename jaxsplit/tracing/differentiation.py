@@ -79,16 +79,20 @@ def with_derivatives(
     end: PyTree,
     push: Callable[[Linearization, PyTree], PyTree],
     pull: Callable[[Linearization, PyTree], PyTree],
-    cost: Callable[[PyTree], Any] | None = None,
+    cost: Callable[[PyTree], Any],
+    size: int,
 ) -> PyTree:
     """`end`, which a loop has reached from `start`, given that loop's derivatives.
 
     `push(point, (parameters' tangents, start's tangent))` is the end's tangent, and
-    `pull(point, end's cotangent)` its transpose. `cost(parameters)` measures a lane's work.
+    `pull(point, end's cotangent)` its transpose. `cost(parameters)` measures a lane's work, and
+    `size` counts the numbers that a step works on.
     """
     slots = slots_of(Operands(parameters, (start, end)))
-    state, size = slots.own[0], max(1, sum(map(jnp.size, jax.tree.leaves(start))))
     count = len(jax.tree.leaves(parameters))
+
+    def work(operands: Operands) -> Any:
+        return cost(operands.shared)
 
     def linear_kernels(places: tuple[int, ...]) -> Kernel:
         def run(rule: Callable[..., PyTree], lanes: Lanes, operands: Operands) -> PyTree:
@@ -96,15 +100,12 @@ def with_derivatives(
             return rule(Linearization(lanes, moving, *operands.own), operands.linear)
 
         def kernel(rule: Any, inputs: PyTree, outputs: PyTree, transposed: Any) -> Kernel:
-            work = cost and (lambda operands: cost(operands.shared))
-            operands = slots._replace(linear=inputs)
-            return Kernel(
-                functools.partial(run, rule), operands, outputs, 2 * size, work, None, transposed
-            )
+            loop, operands = functools.partial(run, rule), slots._replace(linear=inputs)
+            return Kernel(loop, operands, outputs, 2 * size, work, None, transposed)
 
-        inputs = Moving(slots.shared, places).values, state
-        adjoint = kernel(pull, state, inputs, lambda: tangent)
-        tangent: Kernel = kernel(push, inputs, state, lambda: adjoint)
+        inputs = Moving(slots.shared, places).values, slots.own[0]
+        adjoint = kernel(pull, slots.own[1], inputs, lambda: tangent)
+        tangent: Kernel = kernel(push, inputs, slots.own[1], lambda: adjoint)
         return tangent
 
     def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
@@ -118,7 +119,7 @@ def with_derivatives(
     def keep_end(lanes: Lanes, operands: Operands) -> PyTree:
         return operands.own[1]
 
-    kernel = Kernel(keep_end, slots, state, None, jvp=jvp)
+    kernel = Kernel(keep_end, slots, slots.own[1], None, jvp=jvp)
     return kernel(Operands(parameters, (start, jax.lax.stop_gradient(end))))
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsplit.tracing.compiling import is_on_cpu
+
 
 @jax.custom_jvp
 def inverse_root(square: Any) -> jax.Array:
@@ -28,7 +30,7 @@ def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array
 @functools.cache
 def _rsqrt_is_vectorised() -> bool:
     """Without AVX-512, XLA takes a CPU's float64 `rsqrt` one at a time, four times as slowly."""
-    if jax.default_backend() != "cpu":
+    if not is_on_cpu():
         return True
     simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
     present = [*simd.get("baseline", []), *simd.get("found", [])]

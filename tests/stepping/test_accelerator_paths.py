@@ -1,13 +1,17 @@
 """The loops that only a GPU or TPU would get, run here on the CPU against independent results."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from accelerator import traced_for_gpu
 from jax.interpreters import mlir
 
 import jaxsplit as js
 from jaxsplit.gravity import pairs
+from jaxsplit.stepping import advance
 from jaxsplit.tracing import kernel
 
 
@@ -17,7 +21,8 @@ def _as_on_an_accelerator():
         mlir.register_lowering(kernel.kernel_p, mlir.lower_fun(run, multiple_results=True), "cpu")
 
     lower_with(kernel.run_whole)
-    yield
+    with traced_for_gpu():
+        yield
     lower_with(kernel.run_in_tiles)
 
 
@@ -33,6 +38,51 @@ def test_steps_taken_in_blocks_give_the_closed_form_and_its_derivatives():
     x, backward, forward = jax.jit(both)(k, t)
     np.testing.assert_allclose(x, np.cos(t), rtol=1e-12)
     np.testing.assert_allclose([backward, forward], [-t * np.sin(t) / 2] * 2, rtol=1e-11)
+
+
+# In no order, on both sides, with a repeat, the start itself, and two within one step.
+TIMES = np.array([0.9, -0.4, 2.0, 0.0, 0.91, -1.7, 2.0])
+
+
+def swing(k, x, ts, is_regularized=False, **options):
+    system = js.conservative(lambda t, x: k * x * x / 2)
+    system = js.regularized(system, monitor=lambda x: 1 + x * x) if is_regularized else system
+    return js.integrate(system, js.State(x, 0.0), ts, **options).x
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"dt": 0.1}, id="fixed"),
+        pytest.param({"dt": 0.1, "adjoint": "checkpoint"}, id="checkpoint", marks=pytest.mark.slow),
+        pytest.param(
+            {"dt": 0.02, "is_regularized": True}, id="regularized", marks=pytest.mark.slow
+        ),
+        pytest.param({}, id="tol", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.usefixtures("_as_on_an_accelerator")
+@pytest.mark.unoptimized
+def test_groups_of_saved_times_give_the_derivatives_of_the_closed_form(options, monkeypatch):
+    monkeypatch.setattr(advance, "_MOST_TARGETS", 3)
+
+    def derivatives(function, way):
+        both = way(lambda *args: jnp.arange(1.0, 8.0) @ function(*args), argnums=(0, 1, 2))
+        return jax.jit(jax.vmap(both))(np.array([1.0, 2.0]), np.ones(2), np.array([TIMES, -TIMES]))
+
+    wanted = derivatives(lambda k, x, ts: x * jnp.cos(jnp.sqrt(k) * ts), jax.grad)
+    for way in (jax.grad, jax.jacfwd):
+        found = derivatives(functools.partial(swing, **options), way)
+        np.testing.assert_allclose(np.column_stack(found), np.column_stack(wanted), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_as_on_an_accelerator")
+@pytest.mark.unoptimized
+def test_a_group_of_saved_times_has_second_derivatives():
+    found = jax.hessian(lambda k: swing(k, 1.0, TIMES, dt=0.1).sum())(1.0)
+    wanted = np.sum(TIMES * (np.sin(TIMES) - TIMES * np.cos(TIMES))) / 4
+    np.testing.assert_allclose(found, wanted, rtol=1e-10)
 
 
 def test_pair_sum_over_blocks_of_sources_is_the_whole_sum():

@@ -73,19 +73,16 @@ def test_a_run_waits_at_most_once_in_64_force_calls(problem, ts, options):
 
 @slow
 @by_both_rules
-@pytest.mark.parametrize("problem", [batch, planets])
+@pytest.mark.parametrize(
+    ("problem", "ts"),
+    [(batch, END), (batch, SAVES), (planets, SAVES)],
+    ids=["batch", "saves", "planetary"],
+)
 @pytest.mark.unoptimized
-def test_so_does_a_gradient_which_calls_the_force_at_least_twice_as_often(problem, options):
-    waits, calls = waits_and_calls(problem, END, options, gradient=True)
+def test_so_does_a_gradient_which_calls_the_force_at_least_twice_as_often(problem, ts, options):
+    waits, calls = waits_and_calls(problem, ts, options, gradient=True)
+    calls += (np.size(ts) - 1) * js.METHODS[options["method"]].stages  # the side steps
     assert 0 < waits <= 2 * calls / 64
-
-
-@slow
-@pytest.mark.parametrize(("options", "each"), [(FIXED, 8), (TOLERANCE, 14)], ids=["fixed", "tol"])
-@pytest.mark.unoptimized
-def test_a_gradient_also_waits_a_few_times_for_each_saved_time(options, each):
-    waits, calls = waits_and_calls(batch, SAVES, options, gradient=True)
-    assert 0 < waits <= 2 * calls / 64 + each * len(SAVES)
 
 
 @slow
