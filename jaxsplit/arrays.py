@@ -1,7 +1,9 @@
 """The one door through which users' numbers enter, and array helpers that formulas share."""
 
+import functools
+import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -149,6 +151,14 @@ def require(holds: Callable[..., Any], message: str, *values: Any) -> None:
         raise ValueError(message)
 
 
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """An argument that decides what is compiled or drawn, and so cannot be traced."""
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limits = f", {least} or more" if most == math.inf else f" from {least} to {most:,}"
+        raise ValueError(f"{name} is {value!r}: give a Python integer{limits}")
+    return int(value)
+
+
 def guarded(value: jax.Array, holds: Callable[..., Any], message: str, *values: Any) -> jax.Array:
     """`value`, after `require`. Where traced `values` would have been refused, it is NaN.
 
@@ -164,6 +174,17 @@ def guarded(value: jax.Array, holds: Callable[..., Any], message: str, *values: 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
     """The scalar product along the last axis."""
     return jnp.sum(a * b, axis=-1)
+
+
+def horner(coefficients: Iterable[Any], z: Any) -> Any:
+    """The polynomial with these coefficients, the highest power's first."""
+    return functools.reduce(lambda value, coefficient: value * z + coefficient, coefficients)
+
+
+def turned(x: Any, y: Any, angle: Any) -> tuple[jax.Array, jax.Array]:
+    """The point (x, y), turned anticlockwise about the origin."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return x * cos - y * sin, x * sin + y * cos
 
 
 def safe_sqrt(square: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Export names from a package without importing their modules until they are used."""
+"""Import modules only when they are used: those behind a package's names, and the extras."""
 
 import importlib
 import sys
@@ -28,3 +28,15 @@ def exports(
         return value
 
     return load
+
+
+def extra(module: str, purpose: str, name: str) -> Any:
+    """Import a module that only one of jaxsplit's extras brings, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}: pip install {package}, or add the {name} extra, "
+            f"jaxsplit[{name}]"
+        ) from error

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsplit.arrays import as_array, as_float_array, as_floats, require
 from jaxsplit.astropy_units import require_one_system, unit_of
+from jaxsplit.trees import total
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -53,8 +54,7 @@ class Option:
 
 @parameters(functions="terms")
 def _total(*coordinates: Any, terms: tuple[Callable[..., Any], ...]) -> Any:
-    first, *rest = (term(*coordinates) for term in terms)
-    return sum(rest, first)
+    return total(term(*coordinates) for term in terms)
 
 
 def as_parameter(value: Any, name: str) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsplit.arrays import as_float_array, is_concrete
+from jaxsplit.arrays import as_float_array, is_concrete, whole_number
 from jaxsplit.astropy_units import require_one_system
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.state import State
@@ -158,12 +158,10 @@ def _sphere(radius_of: Curve, psi: Curve, f: Curve, n: int, seed: int, scales: A
     """Bodies from a model with G = M = 1, whose `radius_of(share)` holds that share of the mass."""
     if not isinstance(n, numbers.Real) or not 1 <= float(n) <= _MOST_BODIES or n != int(n):
         raise ValueError(f"n is {n!r}: give a whole number of bodies from 1 to {_MOST_BODIES:,}")
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise ValueError(f"seed is {seed!r}: give a whole number, 0 or more")
     named = dict(zip(("mass", "radius", "G"), scales, strict=True))
     require_one_system({name: as_float_array(value, name) for name, value in named.items()})
     mass, radius, G = (_positive(value, name) for name, value in named.items())
-    n, random = int(n), np.random.default_rng(seed)
+    n, random = int(n), np.random.default_rng(whole_number("seed", seed, 0))
 
     r = radius_of(random.uniform(np.finfo(float).tiny, 1, n))
     speed = _speeds(psi(r), f, random)

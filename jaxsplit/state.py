@@ -5,12 +5,13 @@ import enum
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.arrays import as_arrays, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.tracing.vmap_scalars import shared_if_vmapped
-from jaxsplit.trees import PyTree, exportable
+from jaxsplit.trees import PyTree, exportable, part_of
 
 _T = TypeVar("_T")
 
@@ -102,6 +103,12 @@ class Fates(NamedTuple):
     escaped: Any
     energy: Any
 
+    def renamed(self, names: Any) -> "Fates":
+        """With each partner i called `names[i]`."""
+        xp: Any = np if isinstance(self.partner, np.ndarray) else jnp
+        partner = xp.where(self.partner < 0, -1, xp.asarray(names, "int32")[self.partner])
+        return self._replace(partner=partner)
+
     @staticmethod
     def of(state: State) -> "Fates | None":
         """Those that a state carries in its `aux`."""
@@ -177,5 +184,5 @@ class Solution:
         if isinstance(i, int | np.integer) and not -(count or 1) <= i < (count or 1):
             raise IndexError(f"row {i} is out of range: this solution has {count or 1} row(s)")
         is_batch = np.ndim(self.status) > 0
-        row = jax.tree.map(lambda leaf: leaf[i], rows if is_batch else rows.replace(aux=None))
+        row = part_of(rows if is_batch else rows.replace(aux=None), i)
         return row if is_batch else row.replace(aux=self.fates)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 import operator
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -58,6 +59,16 @@ def exportable(cls: type[_T]) -> type[_T]:
     )
 
 
+def total(terms: Iterable[Any]) -> Any:
+    """A sum written out. It joins the loop that makes its terms; a reduction would get its own."""
+    return functools.reduce(operator.add, terms)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    """Zeros in the form of `tree`, whose leaves need only have a shape and a dtype."""
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
 def scaled(factor: Any, tree: PyTree) -> PyTree:
     """`factor` times each leaf."""
     return jax.tree.map(lambda leaf: factor * leaf, tree)
@@ -75,8 +86,7 @@ def minus(first: PyTree, second: PyTree) -> PyTree:
 
 def dot(first: PyTree, second: PyTree) -> jax.Array:
     """The sum of all products, with no complex conjugate, so that it stays analytic."""
-    products = jax.tree.map(lambda a, b: jnp.sum(a * b), first, second)
-    return functools.reduce(operator.add, jax.tree.leaves(products))
+    return total(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), first, second)))
 
 
 def select(condition: Any, if_true: PyTree, if_false: PyTree) -> PyTree:
@@ -109,10 +119,15 @@ def size_of(tree: PyTree) -> int:
     return max(1, sum(map(jnp.size, jax.tree.leaves(tree))))
 
 
+def all_true(checks: PyTree, lanes: tuple[int, ...] = ()) -> Any:
+    """Whether all entries are, for each lane. NumPy leaves give an answer even inside `jit`."""
+    each = [a.all(tuple(range(a.ndim - len(lanes)))) for a in jax.tree.leaves(checks)]
+    return functools.reduce(operator.and_, each) if each else np.True_
+
+
 def all_finite(tree: PyTree) -> Any:
-    """Whether no leaf holds NaN or infinity. NumPy leaves give an answer even inside `jit`."""
-    checks = [(abs(leaf) < float("inf")).all() for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(operator.and_, checks, np.True_)
+    """Whether no leaf holds NaN or infinity."""
+    return all_true([abs(leaf) < float("inf") for leaf in jax.tree.leaves(tree)])
 
 
 def shapes(tree: PyTree) -> PyTree:

@@ -4,6 +4,7 @@ import functools
 import inspect
 import os
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -20,6 +21,12 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Hand notes on what was assumed to a caller who has asked for no report."""
+    for note in notes:
+        warn(note, UserWarning)
 
 
 def warn_if_cut_to_float32(values: PyTree) -> None:

@@ -1,16 +1,15 @@
 """Indicators of chaos, from the growth of a deviation under the tangent map of the step."""
 
-import numbers
 from typing import Any
 
 import jax
 
 from jaxsplit.analysis.tangent import Tangent
-from jaxsplit.running.arguments import check_state
+from jaxsplit.arrays import whole_number
+from jaxsplit.running.arguments import check_measurement
 from jaxsplit.running.batch import integrate_batch
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import State
-from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.system import System
 
 
@@ -67,12 +66,8 @@ def lyapunov(
 def _mean_of(
     total: str, system: System, state: State, t_end: Any, seed: int, in_axes: Any, options: Any
 ) -> jax.Array:
-    method_for(system, options.get("method"))
-    check_state(state)
-    if options.get("save") is not None:
-        raise TypeError("a chaos indicator is all that its run keeps: give save= to integrate")
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise ValueError(f"seed is {seed!r}: give a Python integer, 0 or more")
+    check_measurement("a chaos indicator", system, state, options)
+    seed = whole_number("seed", seed, 0)
     tangent, state = Tangent(system, total, seed), state.replace(aux=None)
     if in_axes is None:
         return integrate(tangent, state, t_end, **options).x

@@ -1,7 +1,6 @@
 """The times and states at which a condition passes through zero."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.running.arguments import check_single, prepare
+from jaxsplit.arrays import whole_number
+from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, Start, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
-from jaxsplit.stepping.adjoints import Adjoint, differentiable
 from jaxsplit.stepping.advance import for_side_step, reach
+from jaxsplit.stepping.derivatives.adjoints import Adjoint, differentiable
 from jaxsplit.stepping.loop import STOPPED, Course, Position
 from jaxsplit.stepping.root_finding import at_root, find_root
 from jaxsplit.stepping.tolerance import Tolerance
 from jaxsplit.systems.system import Phase, System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import part_of, select
@@ -72,16 +72,12 @@ def crossings(
         >>> (zeros.t / jnp.pi).round(9).tolist()
         [0.5, 1.5, nan]
     """
-    if not isinstance(max_count, numbers.Integral) or max_count < 1:
-        raise ValueError(f"max_count is {max_count!r}: give a Python integer, 1 or more")
+    max_count = whole_number("max_count", max_count, 1)
     if direction not in (-1, 0, 1):
         raise ValueError(f"direction is {direction!r}: give +1 (rising), -1 (falling) or 0 (both)")
-    choices, job = prepare(system, state, t_end, **options)
-    check_single(job)
-    if job.ts.ndim:
-        raise ValueError(f"t_end has shape {job.ts.shape}: give one time")
+    choices, job = prepare_until(system, state, t_end, **options)
     function = Function.of("condition(state)", condition)
-    solution, last_good = _search(choices, int(max_count), direction, bool(terminal), job, function)
+    solution, last_good = _search(choices, max_count, direction, bool(terminal), job, function)
     report(choices, job, solution, last_good)
     return solution
 
@@ -215,7 +211,8 @@ def _next_zero(
     return new, (t, root.phase, entry)
 
 
-def _unjitted_search(
+@compiled_for(0, 1, 2, 3)
+def _search(
     options: Options, max_count: int, direction: int, terminal: bool, job: Job, function: Function
 ) -> tuple[Solution, Any]:
     start = set_out(options, job := loops.varying(job))
@@ -257,6 +254,3 @@ def _unjitted_search(
     rows = jax.tree.map(lambda column: column[1 : max_count + 1], rows)
     status = jnp.where(status == _PAST_THE_END, _DONE, status)
     return Solution(**rows, status=status, final=final, **start.diagnostics(end)), final.t
-
-
-_search = compiled(_unjitted_search, static_argnums=(0, 1, 2, 3))

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsplit.arrays import as_array, dot, safe_sqrt
-from jaxsplit.running.arguments import check_state
+from jaxsplit.running.arguments import check_measurement
 from jaxsplit.running.batch import integrate_batch
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import State
-from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.nbody import NBody
-from jaxsplit.systems.system import Phase, Reversibility, Span, System
+from jaxsplit.systems.system import Phase, Reversibility, System
 from jaxsplit.systems.wrapper import Wrapper
 from jaxsplit.trees import PyTree, exportable, pytree, shapes
 
@@ -87,8 +86,6 @@ class Surveyed(Wrapper):
     base: System
 
     reversibility = Reversibility.NONE
-    name = property(lambda self: self.base.name)
-    kind = property(lambda self: self.base.kind)
 
     def enter(self, state: State) -> Phase:
         phase, last = self.base.enter(state), (state.t, state.x, state.x, state.x)
@@ -111,17 +108,10 @@ class Surveyed(Wrapper):
         return (self._surveyed(phase.w["now"], phase)["maxima"],) * 2
 
     def reset(self, t: Any, phase: Phase) -> Phase:
-        part = self.base.reset(t, self.unwrapped(phase))
-        return self.rewrapped(phase, part, **self._surveyed(t, phase))
+        return self.with_own(super().reset(t, phase), **self._surveyed(t, phase))
 
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
-        return self.rewrapped(phase, self.base.drift(t, self.unwrapped(phase), h), now=t + h)
-
-    def field(self, t: Any, phase: Phase) -> PyTree:
-        return self.base.field(t, self.unwrapped(phase))
-
-    def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
-        return self.rewrapped(phase, self.base.kick(t, self.unwrapped(phase), field, span))
+        return self.with_own(super().drift(t, phase, h), now=t + h)
 
 
 def extent(
@@ -148,10 +138,7 @@ def extent(
         >>> print(js.orbits.extent(sun, stars, 10.0).eccentricity.round(6))
         [0.  0.6]
     """
-    method_for(system, options.get("method"))
-    check_state(states)
-    if options.get("save") is not None:
-        raise TypeError("the bounds are all that extent keeps: give save= to integrate")
+    check_measurement("the bounds", system, states, options)
     if isinstance(system, NBody) or system.clock:
         raise TypeError(
             f"extent follows single particles in physical time, which {system.name} does not: "

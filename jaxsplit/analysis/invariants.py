@@ -1,6 +1,5 @@
 """Energy, momenta and accelerations of a state, or of every row of a solution."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,7 @@ from jaxsplit.state import Fates, Solution, State
 from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import System, any_fault, in_working_precision
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.trees import PyTree, dot, scaled
 
 # These bound the memory of a pair sum taken over many rows.
@@ -94,7 +93,7 @@ def _for_each_row(quantity: Callable[..., Any], system: System, s: State | Solut
     return _mapped(quantity, system, (rows.x, rows.v, rows.t), Fates.of(rows))
 
 
-@functools.partial(compiled, static_argnums=0)
+@compiled_for(0)
 def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, fates: Any) -> PyTree:
     system, rows = in_working_precision(system, State(*xvt))
     if rows.v is None and quantity is not _accelerations:

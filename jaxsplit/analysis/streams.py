@@ -1,6 +1,5 @@
 """Tidal streams, as particles sprayed from Lagrange points (Fardal, Huang & Weinberg 2015)."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsplit.arrays import as_float_array, dot, guarded, is_concrete
+from jaxsplit.arrays import as_float_array, dot, guarded, is_concrete, whole_number
 from jaxsplit.models import as_parameter
 from jaxsplit.running.arguments import check_state
 from jaxsplit.running.batch import integrate_batch
@@ -82,8 +81,7 @@ def stream(
     check_state(progenitor)
     if getattr(progenitor.x, "shape", None) != (3,):
         raise ValueError(f"the progenitor's x has shape {shapes(progenitor.x)}: give shape (3,)")
-    if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise ValueError(f"seed is {seed!r}: give a Python integer, 0 or more")
+    random = np.random.default_rng(whole_number("seed", seed, 0))
     gm, released = as_parameter(gm, "gm"), as_float_array(released, "released")
     gm = as_float_array(jax.vmap(gm)(released) if callable(gm) else gm, "gm")
     t = as_float_array(progenitor.t if t is None else t, "t")
@@ -96,9 +94,10 @@ def stream(
     message = "a particle is released after the stream is wanted: give earlier times, or a later t="
     gm = guarded(gm, lambda released, t: released <= t, message, released, t)
 
-    orbit = integrate(system, progenitor, released, **options | {"save": None, "progress": False})
+    quietly: dict[str, Any] = options | {"save": None, "progress": False}
+    orbit = integrate(system, progenitor, released, **quietly)
     side = np.where(np.arange(len(released)) % 2, 1, -1)[:, None]
-    offsets = side * np.random.default_rng(seed).normal(_MEAN, _SPREAD, (len(released), 4))
+    offsets = side * random.normal(_MEAN, _SPREAD, (len(released), 4))
     particles = _released(system, orbit.state(), gm, offsets)
     if is_concrete(particles.x) and (lost := np.isnan(particles.x).any(-1)).any():
         raise ValueError(

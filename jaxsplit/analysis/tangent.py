@@ -36,8 +36,6 @@ class Tangent(Wrapper):
     seed: int = static()
 
     reversibility = Reversibility.NONE
-    name = property(lambda self: self.base.name)
-    kind = property(lambda self: self.base.kind)
 
     @property
     def clock(self) -> Clock | None:
@@ -92,7 +90,7 @@ class Tangent(Wrapper):
         result, deviation, lost = jax.jvp(
             moved, (part.replace(lost=None),), (phase.w["deviation"],), has_aux=True
         )
-        return self.rewrapped(phase, result.replace(lost=lost), deviation=deviation)
+        return self.with_own(self.rewrapped(phase, result.replace(lost=lost)), deviation=deviation)
 
     def _tallied(self, phase: Phase) -> Phase:
         """The phase with the deviation cut back to length 1, and the sums brought up to date."""
@@ -106,7 +104,7 @@ class Tangent(Wrapper):
             "moment": moment,
             "megno": w["megno"] + 2 * moment / jnp.where(age > 0, age, 1) * (age - w["age"]),
         }
-        return phase.replace(w={**w, **sums, "deviation": scaled(1 / length, w["deviation"])})
+        return self.with_own(phase, **sums, deviation=scaled(1 / length, w["deviation"]))
 
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
         w = self._tallied(phase).w
@@ -116,13 +114,13 @@ class Tangent(Wrapper):
         return self._along(lambda part: self.base.reset(t, part), self._tallied(phase))
 
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
-        phase = self._along(lambda part: self.base.drift(t, part, h), phase)
-        return phase.replace(w={**phase.w, "now": t + h})
+        return self.with_own(
+            self._along(lambda part: self.base.drift(t, part, h), phase), now=t + h
+        )
+
+    def field(self, t: Any, phase: Phase) -> None:
+        """It is taken in the kick, since `reset` changes the deviation that it would depend on."""
 
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
-        # The field is taken here, since `reset` changes the deviation that it would depend on.
         base = self.base
         return self._along(lambda part: base.kick(t, part, base.field(t, part), span), phase)
-
-    def status(self, before: Phase, after: Phase, h: Any) -> Any:
-        return self.base.status(self.unwrapped(before), self.unwrapped(after), h)

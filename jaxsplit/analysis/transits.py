@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 
 from jaxsplit.arrays import as_array, dot, is_concrete, require
 from jaxsplit.orbits.elements import to_elements
-from jaxsplit.running.arguments import check_single, prepare
+from jaxsplit.running.arguments import check_measurement, check_single, prepare
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import System, in_working_precision, refuse_fates
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.compiling import compiled, own_settings
+from jaxsplit.tracing.compiling import compiled_for, own_settings
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.warn import warn
 
@@ -54,8 +54,7 @@ def transit_times(system: System, state: State, planet: Any, near: Any, **option
         >>> print(js.transit_times(js.nbody(masses), start, 1, [-6.0, 4.0, 50.0]).round(6))
         [-7.  3. 53.]
     """
-    if options.get("save") is not None:
-        raise TypeError("transit_times keeps nothing but times: give save= to integrate")
+    check_measurement("the times of transits", system, state, options)
     choices, job = prepare(system, state, near, **options)
     if not isinstance(bodies := _bodies(job.system), NBody):
         raise TypeError(f"transit_times needs an nbody or planetary system, not {system.name}")
@@ -195,24 +194,21 @@ def _search(options: Options, job: Job, planet: Array) -> tuple[Array, Any]:
 def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Any, Any]:
     job, planet = primals
     times, outcome = _search(options, job, planet)
-    found, dots = ~jnp.isnan(times), jax.tree.leaves(tangents[0])
-    moving = Moving(job, tuple(i for i, d in enumerate(dots) if not isinstance(d, SymbolicZero)))
+    found, (moving, dots) = ~jnp.isnan(times), Moving.of(job, tangents[0])
     ts = jnp.where(found, times, job.state.t)
 
-    def approach(values: list[Any]) -> tuple[Array, Solution]:
-        rows = run(options, moving.replaced(values)._replace(ts=ts))[0]
+    def approach(job: Job) -> tuple[Array, Solution]:
+        rows = run(options, job._replace(ts=ts))[0]
         return jax.vmap(_approach)(planet, rows.x, rows.v), rows
 
-    _, miss, rows = jax.jvp(
-        approach, (moving.values,), ([dots[i] for i in moving.places],), has_aux=True
-    )
+    _, miss, rows = moving.jvp(approach, dots, has_aux=True)
     system = in_working_precision(_bodies(job.system), job.state)[0]
     slope = jax.vmap(functools.partial(_approach_and_slope, system))(planet, ts, rows.x, rows.v)[1]
     change = miss * jnp.where(found, -1 / jnp.where(found, slope, 1), 0)
     return (times, outcome), (change, zero_from_primal(outcome, symbolic_zeros=True))
 
 
-@functools.partial(compiled, static_argnums=0)
+@compiled_for(0)
 def _transit_times(options: Options, job: Job, planet: Array) -> tuple[Array, Any]:
     planet, near = jnp.broadcast_arrays(planet, job.ts)
     times, outcome = _search(options, job._replace(ts=near.ravel()), planet.ravel().astype("int32"))

@@ -1,11 +1,13 @@
 """astropy's quantities, coordinates and tables, in and out. astropy does the units and frames."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from jaxsplit.files.quantities import Units, unit_system
 from jaxsplit.files.tables import Table
+from jaxsplit.lazy import extra
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.orbits.sky import require_measured
 from jaxsplit.state import Solution, State
@@ -27,13 +29,9 @@ _TITLES = {
 
 
 def _astropy() -> Any:
-    try:
-        import astropy.coordinates
-        import astropy.table
-        import astropy.units
-    except ImportError as error:
-        raise ImportError('this needs astropy: pip install "jaxsplit[astropy]"') from error
-    return astropy
+    for part in ("coordinates", "table", "units"):
+        extra(f"astropy.{part}", "converting from and to astropy", "astropy")
+    return sys.modules["astropy"]
 
 
 def _system(units: str | Units) -> Units:

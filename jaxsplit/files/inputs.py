@@ -27,7 +27,7 @@ from jaxsplit.files.text import FilePath, quoted
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.orbits.units import DAY
 from jaxsplit.state import State
-from jaxsplit.warn import warn
+from jaxsplit.warn import warn_of
 
 Source = FilePath | Table | Bodies | Ephemeris
 Columns = str | Sequence[str] | None
@@ -102,12 +102,6 @@ def read_bodies(path: FilePath, units: str | None = None, columns: Columns = Non
     found = _in_units(str(path), found, units)
     warn_of(found.notes)
     return found
-
-
-def warn_of(notes: Sequence[str]) -> None:
-    """Hand notes to a caller who has asked for no report."""
-    for note in notes:
-        warn(note, UserWarning)
 
 
 def as_list(sources: Source | Sequence[Source]) -> list[Source]:

@@ -1,7 +1,6 @@
 """`fit`: run a solver from each start, judge where it stopped, and report the best."""
 
 import functools
-import numbers
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxsplit.arrays import whole_number
 from jaxsplit.fitting import diagnosis, trust_region
 from jaxsplit.fitting.layout import name_some
 from jaxsplit.fitting.problem import Point, Problem
@@ -71,8 +71,7 @@ def fit(
     descend = _solver(optimizer)
     if max_steps is None:
         max_steps = 1000 if optimizer is None else 5000
-    if not isinstance(max_steps, numbers.Integral) or max_steps < 1:
-        raise ValueError(f"max_steps is {max_steps!r}: give a whole number, 1 or more")
+    max_steps = whole_number("max_steps", max_steps, 1)
     if isinstance(starts, Mapping) or not isinstance(starts, Iterable):
         raise TypeError("starts must be a list of starting points, each shaped like the guess")
     problem = Problem(model, guess, data, sigma, bounds)
@@ -83,7 +82,7 @@ def fit(
     small = problem.start.size <= _SMALL_PARAMETERS and _entries(problem) <= _SMALL_ENTRIES
     examine = problem.examine if optimizer is None or small else problem.probe
 
-    outcomes = []
+    outcomes: list[tuple[Point, int]] = []
     total = None if optimizer is None else max_steps * len(origins)
     with tqdm(total=total, desc="fit", unit="step", disable=not progress) as bar:
 

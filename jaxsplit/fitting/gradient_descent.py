@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jaxsplit.fitting.layout import flatten
 from jaxsplit.fitting.model import FlatModel, weighted_residuals
 from jaxsplit.fitting.problem import Point, Problem
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.compiling import compiled_for
 
 # The loop returns to Python about this often, for the progress bar and for Ctrl-C.
 _SECONDS_PER_CALL = 0.2
@@ -123,13 +123,13 @@ def _step(objective: _Objective, optimizer: Any, loop: _Loop) -> _Loop:
     )
 
 
-@functools.partial(compiled, static_argnums=0)
+@compiled_for(0)
 def _initial_state(optimizer: Any, u: Any) -> Any:
     # Weak types would turn strong in the first step, and compile the loop a second time.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(u))
 
 
-@functools.partial(compiled, static_argnums=0)
+@compiled_for(0)
 def _run(optimizer: Any, objective: _Objective, loop: _Loop, stop: int, patience: int) -> _Loop:
     return jax.lax.while_loop(
         lambda loop: (loop.steps < stop) & (loop.steps - loop.last_gain < patience),

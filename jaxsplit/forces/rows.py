@@ -8,6 +8,7 @@ from jaxsplit.forces.formulas import Force, _linear_drag, _quadratic_drag
 from jaxsplit.forces.planets import _migration, _outgassing
 from jaxsplit.forces.relativistic import _post_newtonian, _relativity
 from jaxsplit.models import Option
+from jaxsplit.trees import total
 
 _BY_ROW = _linear_drag, _quadratic_drag, _migration, _outgassing, _post_newtonian, _relativity
 
@@ -32,8 +33,7 @@ def for_rows(force: Force, rows: Any, count: int, massive: int) -> Force:
             return value
         return jnp.pad(value, (count - len(value), 0), "edge")[rows]
 
-    terms = [
+    return total(
         Force(term._formula, **{name: part(name, a) for name, a in term._parameters.items()})
         for term in force._terms()
-    ]
-    return sum(terms[1:], terms[0])
+    )

@@ -4,7 +4,6 @@ A gap is the distance that is left before such an event. It counts as closed wit
 about 0, and is then so small that Newton's method gives the event's time to rounding.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jax import lax
 
 from jaxsplit.arrays import safe_sqrt
 from jaxsplit.tracing import loops
-from jaxsplit.trees import PyTree, select
+from jaxsplit.trees import PyTree, select, total
 
 _DENSE_PAIRS = 1024
 
@@ -29,8 +28,8 @@ class Passage(NamedTuple):
 
 
 def dot(a: Any, b: Any) -> Any:
-    """Over the first axis. Written out, the sum joins the loop over bodies."""
-    return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
+    """Over the first axis."""
+    return total(a[k] * b[k] for k in range(len(a)))
 
 
 def length(vector: Any) -> Any:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
+from jaxsplit.gravity.contacts import dot
 from jaxsplit.gravity.mutual import mutual_accelerations
 from jaxsplit.gravity.pairs import sum_over_sources
 from jaxsplit.tracing.compiling import own_settings
+from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.tracing.roots import inverse_root
 from jaxsplit.trees import pytree, static
 
@@ -34,12 +35,7 @@ def _softening2(target: _Body, source: _Body) -> jax.Array:
 
 
 def _square(vector: jax.Array) -> jax.Array:
-    return _dot(vector, vector)
-
-
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    # Written out, the sum joins the loop over targets; a reduction would get a pass of its own.
-    return functools.reduce(jnp.add, [a[k] * b[k] for k in range(len(a))])
+    return dot(vector, vector)
 
 
 def _separation(target: _Body, source: _Body, own: float = 1) -> tuple[jax.Array, ...]:
@@ -160,8 +156,8 @@ class Gravity:
             r, softened, distinct = _separation(target, source)
             inverse = inverse_root(softened)
             u, r_end, u_end = source.more[..., None] - target.more
-            gm, r2, u2, closing = source.gm + target.gm, _square(r), _square(u), -_dot(r, u)
-            turned = (_dot(r_end, u_end) > 0) | (_dot(r, r_end) < 0) | (closing < u2 * abs(h))
+            gm, r2, u2, closing = source.gm + target.gm, _square(r), _square(u), -dot(r, u)
+            turned = (dot(r_end, u_end) > 0) | (dot(r, r_end) < 0) | (closing < u2 * abs(h))
             in_reach = jnp.sqrt(r2) - distance <= jnp.sqrt(u2) * abs(h) + gm * (h * inverse) ** 2
             # At the given distance, energy must leave room for the pair's angular momentum.
             depth = inverse_root(distance**2 + _softening2(target, source)) - inverse
@@ -216,9 +212,5 @@ def _pulls_among_all(x: jax.Array, gm: jax.Array, softening: jax.Array) -> jax.A
 
 @functools.partial(_pulls_among_all.defjvp, symbolic_zeros=True)
 def _pulls_among_all_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    dots = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, SymbolicZero)}
-
-    def pulls(moving: dict[int, jax.Array]) -> jax.Array:
-        return _pulls_one_way(*(moving.get(i, value) for i, value in enumerate(primals)))
-
-    return jax.jvp(pulls, ({i: primals[i] for i in dots},), (dots,))
+    moving, dots = Moving.of(primals, tangents)
+    return moving.jvp(lambda args: _pulls_one_way(*args), dots)

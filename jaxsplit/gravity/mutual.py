@@ -5,7 +5,6 @@ in round k, the column k places to its right. Neighbouring columns are the lanes
 pulls on both sides are sums down the rows, and nothing is transposed or summed across a vector.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +16,7 @@ from jax import lax
 
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.tiles import untiled
+from jaxsplit.trees import total
 
 # The r⁻³ of so many rows against as many, in so many columns, fill the first-level cache.
 _ROWS, _LANES = 16, 16
@@ -46,7 +46,7 @@ def mutual_accelerations(
             source = sources[:, row : row + 1]
             return source[d] * lax.index_in_dim(weights, row, axis, False) * (source[:d] - targets)
 
-        return functools.reduce(jnp.add, map(pull, range(rows)))
+        return total(map(pull, range(rows)))
 
     def play(on_others: jax.Array, first: Any) -> tuple[jax.Array, jax.Array]:
         ours = window(table, first)
@@ -70,5 +70,5 @@ def mutual_accelerations(
 
     on_others, on_ours = loops.scan(play, jnp.zeros_like(table[:d]), np.arange(0, columns, _LANES))
     wrapped = jnp.pad(on_others[..., columns:], ((0, 0), (0, 0), (0, last_round - 1)))
-    total = untiled(on_ours, columns) + on_others[..., :columns] + wrapped
-    return total.reshape(d, rows * columns)[:, :count]
+    both = untiled(on_ours, columns) + on_others[..., :columns] + wrapped
+    return both.reshape(d, rows * columns)[:, :count]

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxsplit.tracing.tiles import tiled, untiled
-from jaxsplit.trees import PyTree
+from jaxsplit.trees import PyTree, part_of, total
 
 Pair = Callable[[PyTree, PyTree], jax.Array]
 
@@ -32,7 +33,7 @@ def sum_over_sources(
     if axis_name is not None:
         count, share = _count(targets), lax.axis_index(axis_name)
         parts = tiled(targets, -(-count // lax.axis_size(axis_name)), lax.axis_size(axis_name))
-        mine = sum_over_sources(pair, jax.tree.map(lambda leaf: leaf[share], parts), sources)
+        mine = sum_over_sources(pair, part_of(parts, share), sources)
         return untiled(lax.all_gather(mine, axis_name), count)
     if _count(targets) * _count(sources) <= _DENSE_PAIRS:
         return _dense(pair, targets, sources)
@@ -63,11 +64,7 @@ def _dense(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
 
 
 def _unrolled(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
-    terms = [
-        pair(targets, jax.tree.map(lambda leaf, j=j: leaf[..., j], sources))
-        for j in range(_count(sources))
-    ]
-    return functools.reduce(jnp.add, terms)
+    return total(pair(targets, part_of(sources, np.s_[..., j])) for j in range(_count(sources)))
 
 
 def _block_by_block(
@@ -77,19 +74,17 @@ def _block_by_block(
     block = jax.checkpoint(functools.partial(sum_block, pair), prevent_cse=False)
     count = _count(sources)
     head = count % size or size
-    total = block(targets, jax.tree.map(lambda leaf: leaf[..., :head], sources))
+    sums = block(targets, part_of(sources, np.s_[..., :head]))
     if head == count:
-        return total
-    rest = tiled(jax.tree.map(lambda leaf: leaf[..., head:], sources), size, (count - 1) // size)
+        return sums
+    rest = tiled(part_of(sources, np.s_[..., head:]), size, (count - 1) // size)
 
     # Each block is fetched a turn ahead. Sliced inside the sum, jax 0.10.1 would not vectorise it.
     def add_block(carry: Any, following: PyTree) -> tuple[Any, None]:
-        total, part = carry
-        return (total + block(targets, part), following), None
+        return (carry[0] + block(targets, carry[1]), following), None
 
-    first = jax.tree.map(lambda leaf: leaf[0], rest)
     later = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), rest)
-    return lax.scan(add_block, (total, first), later)[0][0]
+    return lax.scan(add_block, (sums, part_of(rest, 0)), later)[0][0]
 
 
 def _tile_by_tile(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:

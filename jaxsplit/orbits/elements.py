@@ -1,13 +1,12 @@
 """Orbital elements, to and from positions and velocities."""
 
-import functools
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.arrays import as_floats, dot, guarded, safe_sqrt
+from jaxsplit.arrays import as_floats, dot, guarded, safe_sqrt, turned
 from jaxsplit.orbits.two_body import (
     Conic,
     arc_after,
@@ -16,7 +15,7 @@ from jaxsplit.orbits.two_body import (
     stumpff,
 )
 from jaxsplit.state import State
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.compiling import compiled, compiled_for
 from jaxsplit.trees import exportable
 
 
@@ -56,9 +55,9 @@ def _from_elements(gm: Array, elements: Elements) -> tuple[Array, Array]:
     arc = arc_after(Conic(jnp.ones_like(q), q, jnp.zeros_like(q), beta, h * h), mean_anomaly)
 
     def in_space(along: Array, across: Array) -> Array:
-        along, across = turn(along, across, peri)
+        along, across = turned(along, across, peri)
         across, z = across * jnp.cos(inc), across * jnp.sin(inc)
-        return jnp.stack([*turn(along, across, node), z], axis=-1)
+        return jnp.stack([*turned(along, across, node), z], axis=-1)
 
     size = jnp.abs(a)
     speed = jnp.sqrt(gm / size) / arc.r
@@ -66,11 +65,6 @@ def _from_elements(gm: Array, elements: Elements) -> tuple[Array, Array]:
         in_space(size * (q - arc.g2), size * h * arc.g1),
         in_space(-speed * arc.g1, speed * h * (1 - beta * arc.g2)),
     )
-
-
-def turn(x: Array, y: Array, angle: Array) -> tuple[Array, Array]:
-    """The point (x, y), turned anticlockwise about the origin."""
-    return x * jnp.cos(angle) - y * jnp.sin(angle), x * jnp.sin(angle) + y * jnp.cos(angle)
 
 
 def _if_conic(a: Array, e: Array) -> Array:
@@ -148,7 +142,7 @@ def _plane(x: Array, h: Array) -> tuple[Array, Array, Array]:
     flat = tilt <= 4 * eps
     inc = jnp.arctan2(tilt, hz)
     node = jnp.arctan2(jnp.where(flat, 0, hx), jnp.where(flat, 1, -hy))
-    along, across = turn(x[..., 0], x[..., 1], -node)
+    along, across = turned(x[..., 0], x[..., 1], -node)
     return inc, node, jnp.arctan2(across * jnp.cos(inc) + x[..., 2] * jnp.sin(inc), along)
 
 
@@ -250,7 +244,7 @@ def checked_masses(masses: Array, G: Array, elements: dict[str, Array]) -> Array
     return guarded(masses, lambda G: G > 0, "G must be positive", G[..., None])
 
 
-@functools.partial(compiled, static_argnums=3)
+@compiled_for(3)
 def _from_planets(masses: Array, G: Array, elements: Elements, jacobi: bool) -> list[Array]:
     star, planets = masses[..., :1], masses[..., 1:]
     gm = G[..., None] * (star + (jnp.cumsum(planets, axis=-1) if jacobi else planets))

@@ -19,6 +19,7 @@ from jaxsplit.orbits.two_body import Conic, arc_of, stumpff_series
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
+from jaxsplit.trees import zeros_like
 
 # A period takes 9 moves on a circle, and more as e nears 1.
 MAX_MOVES = 4096
@@ -138,7 +139,7 @@ def _functions_after(*operands: Array) -> list[Array]:
 
 
 def _solve_jvp(solve: Kernel, moving: Moving, tangents: list[Any]) -> tuple[Any, Any]:
-    dots = Moving(jax.tree.map(jnp.zeros_like, moving.tree), moving.places).replaced(tangents).own
+    dots = Moving(zeros_like(moving.tree), moving.places).replaced(tangents).own
     conic, dt_dot = _unit_conic(*moving.tree.own[:3]), dots[3]
     conic_dot = Conic(dots[0], jnp.zeros_like(conic.r), *dots[1:3])
     s, g2, g3 = solve(moving.tree)

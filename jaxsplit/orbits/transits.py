@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.arrays import as_floats, guarded
-from jaxsplit.orbits.elements import about_barycentre, checked_masses, turn
+from jaxsplit.arrays import as_floats, guarded, turned
+from jaxsplit.orbits.elements import about_barycentre, checked_masses
 from jaxsplit.orbits.two_body import kepler
 from jaxsplit.state import State
 from jaxsplit.tracing.compiling import compiled
@@ -19,7 +19,7 @@ def _from_transits(masses: Array, G: Array, t: Array, elements: list[Array]) -> 
     gm, period, t_transit, ecosw, esinw, inc, node = jnp.broadcast_arrays(gm, *elements)
 
     def in_space(along: Array, across: Array) -> Array:
-        sky = turn(along, across * jnp.cos(inc), node)
+        sky = turned(along, across * jnp.cos(inc), node)
         return jnp.stack([*sky, across * jnp.sin(inc)], axis=-1)
 
     # At conjunction the state is a plain function of e cos ω and e sin ω, smooth at e = 0 too.

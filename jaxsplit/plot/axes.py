@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from jaxsplit.lazy import extra
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def pyplot() -> Any:
     """Import Matplotlib, or say how to get it."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError(
-            'pictures need Matplotlib: add the plot extra, by pip install ".[plot]" in a clone'
-        ) from None
-    return plt
+    return extra("matplotlib.pyplot", "a picture", "plot")
 
 
 def new_or_given(ax: Axes | None, size: tuple[float, float]) -> Axes:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsplit.arrays import as_float_array
+from jaxsplit.arrays import as_float_array, whole_number
 from jaxsplit.files.tables import Table
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.plot.axes import axis_label, new_or_given, plane_axes, pyplot
@@ -76,10 +75,9 @@ def density(
     pixels = int(np.clip(len(x) ** 0.5 / 1.5, 32, 600)) if pixels is None else pixels
     if not 0 < width < np.inf:
         raise ValueError(f"width is {width}: give a positive length")
-    if not isinstance(pixels, numbers.Integral) or not 1 <= pixels <= _MOST_PIXELS:
-        raise ValueError(f"pixels is {pixels!r}: give a whole number from 1 to {_MOST_PIXELS:,}")
+    pixels = whole_number("pixels", pixels, 1, _MOST_PIXELS)
     limits = middle[:, None] + [-width / 2, width / 2]
-    image = np.histogram2d(*x.T, bins=pixels, range=limits, weights=weights)[0].T
+    image = np.histogram2d(x[:, 0], x[:, 1], bins=pixels, range=limits, weights=weights)[0].T
     image /= (width / pixels) ** 2
     if not image.any():
         raise ValueError("no mass lies within the picture: change centre, width or masses")

@@ -1,23 +1,16 @@
 """Potentials of discs and bars: per unit mass, and symmetric about z = 0."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.arrays import safe_sqrt
+from jaxsplit.arrays import horner, safe_sqrt, turned
 from jaxsplit.models import parameters
-from jaxsplit.potentials.potential import (
-    Depth,
-    Potential,
-    cylindrical,
-    over,
-    turned,
-    with_gradient,
-)
+from jaxsplit.potentials.potential import Depth, Potential, cylindrical, over, with_gradient
 from jaxsplit.tracing.roots import inverse_root
+from jaxsplit.trees import total
 
 # Smith et al. (2015), as gala lists them for a density that stays positive: the masses and lengths
 # of three discs, and their common thickness, as polynomials with the highest power first.
@@ -60,19 +53,15 @@ def miyamoto_nagai(gm: Any, a: Any, b: Any) -> Potential:
     return Potential._of(_miyamoto_nagai, gm=gm, a=a, b=b)
 
 
-def _polynomial(coefficients: tuple[float, ...], z: Any) -> Any:
-    return functools.reduce(lambda total, coefficient: total * z + coefficient, coefficients, 0.0)
-
-
 @parameters(positive="length height")
 @with_gradient
 def _exponential_disc(x: Array, gm: Array, length: Array, height: Array) -> Depth:
-    b = _polynomial(_THICKNESS, height / length)
+    b = horner(_THICKNESS, height / length)
     discs = [
-        _disc(x, gm * _polynomial(mass, b), length * _polynomial(a, b), length * b)
+        _disc(x, gm * horner(mass, b), length * horner(a, b), length * b)
         for mass, a in zip(_MASSES, _LENGTHS, strict=True)
     ]
-    return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *discs)
+    return jax.tree.map(lambda *parts: total(parts), *discs)
 
 
 def exponential_disc(gm: Any, length: Any, height: Any) -> Potential:
@@ -97,7 +86,7 @@ def _rotating_bar(
             "the bar's angle is the integral of omega, which a function does not tell: give "
             "omega=0, and that integral as the function angle=lambda t: ..."
         )
-    along, across = turned(x, angle + omega * jnp.asarray(t).astype(x.dtype))
+    along, across = turned(x[..., 0], x[..., 1], -(angle + omega * jnp.asarray(t).astype(x.dtype)))
     off_axis = across**2 + (b + safe_sqrt(cylindrical(x)[1] + c * c)) ** 2
     # The published logarithm, rewritten with the summed distance to both ends: it does not cancel.
     ends = jnp.sqrt((along - a) ** 2 + off_axis) + jnp.sqrt((along + a) ** 2 + off_axis)

@@ -1,6 +1,5 @@
 """Whole galaxies: published models of the Milky Way, and a satellite that moves through one."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +15,7 @@ from jaxsplit.potentials.discs import exponential_disc, miyamoto_nagai
 from jaxsplit.potentials.potential import Potential, require_potential
 from jaxsplit.potentials.spheroids import hernquist, nfw, power_law_cutoff
 from jaxsplit.state import Solution, State
+from jaxsplit.trees import total
 
 _BULGE_INSIDE = 0.9999999958412186  # the share of its mass within 8 kpc: P(0.6, (8 / 1.9)²)
 
@@ -46,7 +46,7 @@ _MODELS = {"MWPotential2014": _bovy_2015, "MilkyWayPotential2022": _gala_2022}
 
 @parameters(functions="nucleus bulge disc halo")
 def _milky_way(t: Any, x: Array, **parts: Callable[..., Array] | None) -> Array:
-    return functools.reduce(jnp.add, (part(t, x) for part in parts.values() if part is not None))
+    return total(part(t, x) for part in parts.values() if part is not None)
 
 
 def milky_way(name: str, **parts: Callable[..., Any] | None) -> Potential:

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsplit.trees import total
+
 _CHANGEOVER, _TERMS, _LEVELS = 10.0, 44, 8
 _SATURATED = 50.0  # from here on, P is 1 to rounding
 
@@ -64,4 +66,4 @@ def _incomplete_gamma_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         parts.append(_weight(s, y) / jnp.where(y == 0, 1, y) * dy)
     if not isinstance(ds, SymbolicZero):
         parts.append(jax.jvp(lambda s: _summed(s, y), [s], [ds])[1])
-    return incomplete_gamma(s, y), functools.reduce(jnp.add, parts)
+    return incomplete_gamma(s, y), total(parts)

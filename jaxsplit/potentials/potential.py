@@ -11,6 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsplit.arrays import as_array, dot
 from jaxsplit.models import Model
+from jaxsplit.tracing.differentiation import Moving
+from jaxsplit.trees import total
 
 Depth = tuple[Array, Array, Array]  # Φ, (∂Φ/∂R) / R and (∂Φ/∂z) / z
 
@@ -66,10 +68,10 @@ def with_gradient(formula: Callable[..., Depth]) -> Callable[..., Array]:
             is_z = (jnp.arange(x.shape[-1]) == 2).reshape(*[1] * depth.ndim, -1)
             slopes = jnp.where(is_z, upright[..., None], in_plane[..., None])
             parts.append(dot(slopes * x, dx))
-        if moving := {k: d for k, d in changes.items() if not isinstance(d, SymbolicZero)}:
-            start = {name: parameters[name] for name in moving}
-            parts.append(jax.jvp(lambda p: formula(x, **parameters | p)[0], [start], [moving])[1])
-        return depth, functools.reduce(jnp.add, parts)
+        moving, dots = Moving.of(parameters, changes)
+        if dots:
+            parts.append(moving.jvp(lambda moved: formula(x, **moved)[0], dots)[1])
+        return depth, total(parts)
 
     @functools.wraps(formula)
     def potential(t: Any, x: Array, **parameters: Array) -> Array:
@@ -89,9 +91,3 @@ def over(numerator: Array, *factors: Array) -> Array:
     if numerator.dtype == jnp.float64:
         return numerator / functools.reduce(jnp.multiply, factors)
     return functools.reduce(jnp.multiply, (1 / factor for factor in factors), numerator)
-
-
-def turned(x: Array, angle: Array) -> tuple[Array, Array]:
-    """The first two coordinates along axes that are turned by `angle` about z."""
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return x[..., 0] * cos + x[..., 1] * sin, x[..., 1] * cos - x[..., 0] * sin

@@ -5,17 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsplit.arrays import safe_sqrt
+from jaxsplit.arrays import safe_sqrt, turned
 from jaxsplit.models import parameters
 from jaxsplit.potentials.incomplete_gamma import incomplete_gamma
-from jaxsplit.potentials.potential import (
-    Depth,
-    Potential,
-    cylindrical,
-    over,
-    turned,
-    with_gradient,
-)
+from jaxsplit.potentials.potential import Depth, Potential, cylindrical, over, with_gradient
 from jaxsplit.tracing.roots import inverse_root
 
 
@@ -114,7 +107,7 @@ def nfw(gm: Any, a: Any, *, q: Any = 1.0) -> Potential:
 
 @parameters(positive="a p q")
 def _triaxial_nfw(t: Any, x: Array, gm: Array, a: Array, p: Array, q: Array, angle: Array) -> Array:
-    along, across = turned(x, angle)
+    along, across = turned(x[..., 0], x[..., 1], -angle)
     upright = [x[..., 2]] if x.shape[-1] == 3 else []
     rounded = jnp.stack(jnp.broadcast_arrays(along, across * (1 / p), *upright), axis=-1)
     return _nfw(t, rounded, gm=gm, a=a, q=q)

@@ -11,7 +11,7 @@ from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.methods.method import Method
 from jaxsplit.running.run import Job, Options
 from jaxsplit.state import State
-from jaxsplit.stepping.adjoints import adjoint_for
+from jaxsplit.stepping.derivatives.adjoints import adjoint_for
 from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.system import System, working_dtype
 from jaxsplit.tracing.function import Function
@@ -113,3 +113,20 @@ def check_single(job: Job) -> None:
             )
     if job.ts.ndim > 1 or job.ts.size == 0:
         raise ValueError(f"ts has shape {job.ts.shape}: give one time, or a flat list of times")
+
+
+def prepare_until(system: System, state: State, t_end: Any, **options: Any) -> tuple[Options, Job]:
+    """`prepare`, for one orbit and one time."""
+    choices, job = prepare(system, state, t_end, **options)
+    check_single(job)
+    if job.ts.ndim:
+        raise ValueError(f"t_end has shape {job.ts.shape}: give one time")
+    return choices, job
+
+
+def check_measurement(what: str, system: System, state: State, options: dict[str, Any]) -> None:
+    """For a run that keeps `what` in place of states: refuse bad arguments before it is set up."""
+    method_for(system, options.get("method"))
+    check_state(state)
+    if options.get("save") is not None:
+        raise TypeError(f"this run keeps nothing but {what}: give save= to integrate")

@@ -18,7 +18,7 @@ from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled
-from jaxsplit.trees import PyTree
+from jaxsplit.trees import PyTree, part_of
 
 Axes = tuple[int | None, ...]
 _SPLIT, _WHOLE = PartitionSpec(devices.AXIS), PartitionSpec()
@@ -126,7 +126,7 @@ def _run_batch(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyT
         results = many(batched, shared)
     else:
         place = jnp.zeros(choices.orbits, "int32").at[order].set(np.arange(len(order), dtype="i4"))
-        results = jax.tree.map(lambda a: a[place], many([a[order] for a in batched], shared))
+        results = part_of(many([a[order] for a in batched], shared), place)
     if mesh is not None and jax.process_count() > 1:
         # Each process gets the whole result, so that a script reads it as it would on one.
         return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _WHOLE))

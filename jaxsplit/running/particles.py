@@ -25,7 +25,7 @@ from jaxsplit.systems.system import any_fault, in_working_precision
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.trees import PyTree, select
+from jaxsplit.trees import PyTree, part_of, select, zeros_like
 
 _MOST_MASSIVE = 256  # beyond this, reading the table costs far more than the pulls
 _FEW = 16  # in a batch of systems, up to this many particles are quicker on their system's steps
@@ -65,10 +65,8 @@ def run_apart(options: Options, job: Job, mesh: Mesh | None = None) -> tuple[Sol
 
     @own_settings()
     def derivative(primals: tuple[Job], tangents: tuple[Job]) -> tuple[PyTree, PyTree]:
-        dots, zero = jax.tree.leaves(tangents), jax.custom_derivatives.SymbolicZero
-        moving = Moving(*primals, tuple(i for i, a in enumerate(dots) if type(a) is not zero))
-        dots = [dots[place] for place in moving.places]
-        return jax.jvp(lambda own: joint(moving.replaced(own)), (moving.values,), (dots,))
+        moving, dots = Moving.of(primals[0], tangents[0])
+        return moving.jvp(joint, dots)
 
     batchable = jax.custom_batching.custom_vmap(lambda job: alone(job))
     batchable.def_vmap(in_batch)
@@ -140,7 +138,7 @@ class _Parts:
         fates = None
         if self.job.system.has_fates:
             system = dataclasses.replace(self.whole, base=system, radii=_of(self.whole.radii, rows))
-            fates = _renamed(jax.tree.map(lambda a: a[rows], self.fates), self.places)
+            fates = part_of(self.fates, rows).renamed(self.places)
         state = State(state.x[rows], state.v[rows], state.t, fates)
         return self.job._replace(system=system, state=state, save=None, bar=None)
 
@@ -170,8 +168,8 @@ class _Parts:
         state = State(state.x[rows], state.v[rows], zero)
         # A blank cursor applies to no state, and gives the loop's carry its form.
         form = jax.eval_shape(jax.vmap(self._one, (None, None, 0, 0)), window, zero[0], rows, state)
-        state = state.replace(aux=_zeros(form[0].final.aux))
-        return _Swarm(state, jax.tree.map(lambda a: a[rows], self.fates), none, zero, zero, none)
+        state = state.replace(aux=zeros_like(form[0].final.aux))
+        return _Swarm(state, part_of(self.fates, rows), none, zero, zero, none)
 
     def advanced(self, old: _Swarm, window: Window, t0: Any, t: Any) -> tuple[_Swarm, State]:
         """The swarm at its last nodes before the time t of a window from t0, and its state at t."""
@@ -184,11 +182,11 @@ class _Parts:
             many = jax.shard_map(many, mesh=self.mesh, check_vma=False, **specs)
             order = devices.interleaved(len(self.light), self.mesh.size)
             places = np.unique(order, return_index=True)[1]
-            results = many(window, t, *jax.tree.map(lambda a: a[order], own))
-            solution, end, partner = jax.tree.map(lambda a: a[places], results)
+            results = many(window, t, *part_of(own, order))
+            solution, end, partner = part_of(results, places)
         has_ended = solution.status == Status.COLLISION
         has_failed = ~solution.ok & ~has_ended & (solution.status != Status.INVALID_INPUT)
-        fates = _renamed(Fates(t0 + end, partner, partner < 0, 0 * end), self.massive)
+        fates = Fates(t0 + end, partner, partner < 0, 0 * end).renamed(self.massive)
         final = solution.final
         new = _Swarm(
             final.replace(x=jnp.where(solution.ok[:, None], final.x, jnp.nan)),
@@ -198,7 +196,7 @@ class _Parts:
             jnp.fmax(old.step_error, solution.step_error),
             old.steps + solution.steps.astype("int32"),
         )
-        return new, State(solution.x, solution.v, jnp.zeros_like(end), _zeros(final.aux))
+        return new, State(solution.x, solution.v, jnp.zeros_like(end), zeros_like(final.aux))
 
     def joined(self, massive: PyTree, light: PyTree) -> PyTree:
         return jax.tree.map(lambda *both: jnp.concatenate(both)[self.places], massive, light)
@@ -208,7 +206,7 @@ class _Parts:
         x, v = self.joined((massive.x, massive.v), (light.x, light.v))
         if massive.aux is None:
             return State(x, v, t)
-        fates = self.joined(_renamed(massive.aux, self.massive), swarm.fates)
+        fates = self.joined(massive.aux.renamed(self.massive), swarm.fates)
         return State(x, v, t, select(jnp.isnan(x).all(-1) | is_over, fates, self.fates))
 
     def row(self, t: Any, local: Any, window: Window, light: State, swarm: _Swarm) -> PyTree:
@@ -221,16 +219,6 @@ class _Parts:
 def _of(values: Any, rows: Any) -> Any:
     """Of one value for all bodies, or one for each, those for these."""
     return values[rows] if np.ndim(values) else values
-
-
-def _renamed(fates: Fates, names: np.ndarray) -> Fates:
-    return fates._replace(
-        partner=jnp.where(fates.partner < 0, -1, jnp.asarray(names)[fates.partner])
-    )
-
-
-def _zeros(form: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), form)
 
 
 class _Tour(NamedTuple):
@@ -247,7 +235,7 @@ def _through_window(parts: _Parts, massive: Job, targets: Target, stop: Any, old
 
     def visit(carry: tuple[Any, _Tour]) -> tuple[Any, _Tour]:
         _, (_, swarm, visit, rows) = carry
-        target = jax.tree.map(lambda column: column[visit], targets)
+        target = part_of(targets, visit)
         local = target.elapsed - start
         saves = (visit < stop) & (target.direction * (local - window.span) <= 0)
         local = jnp.where(saves, local, window.span)
@@ -272,12 +260,12 @@ def _apart(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any
     massive = parts.massive_job()
     invalid = any_fault(run_faults(*job[:6]))
     frontier = first_frontier(massive, jnp.where(invalid, np.int32(Status.INVALID_INPUT), 0))
-    window = _zeros(jax.eval_shape(lambda: next_window(options, massive, frontier, t0)[0]))
+    window = zeros_like(jax.eval_shape(lambda: next_window(options, massive, frontier, t0)[0]))
     swarm = parts.first_swarm(window)
     row = jax.eval_shape(lambda: parts.row(t0, t0, window, swarm.state, swarm))
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
     devices.check_room(count, options.orbits * row_bytes, options.shards)
-    missed = row_of(State(*[None] * 3), None, lambda _: _zeros(row), False)["saved"]
+    missed = row_of(State(*[None] * 3), None, lambda _: zeros_like(row), False)["saved"]
     rows = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (count,)), missed)
     targets = targets_in_order(job.ts.reshape(-1), t0, 0, jnp.int32(0))
 

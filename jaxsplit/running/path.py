@@ -1,7 +1,6 @@
 """A run as a function of time: Chebyshev series on pieces whose lengths follow the motion."""
 
 import functools
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -9,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.arrays import as_float_array, is_concrete
+from jaxsplit.arrays import as_float_array, is_concrete, whole_number
 from jaxsplit.astropy_units import times_in_units_of
-from jaxsplit.running.arguments import check_single, prepare
+from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
-from jaxsplit.stepping.adjoints import Adjoint
 from jaxsplit.stepping.advance import advance
+from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import power
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.compiling import compiled, own_settings
+from jaxsplit.tracing.compiling import compiled, compiled_for, own_settings
 from jaxsplit.tracing.differentiation import with_probe
 from jaxsplit.trees import PyTree, pytree, select
 
@@ -67,7 +66,8 @@ class Path:
         return State(x, v, t)
 
 
-def _unjitted_evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
+@compiled
+def _evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
     distance = jnp.where(path.t_end < path.t0, path.t0 - t, t - path.t0).astype(path.lengths.dtype)
     piece = jnp.searchsorted(path.starts[1:], distance, side="right", method="scan_unrolled")
     u = 2 * (distance - path.starts[piece]) / path.lengths[piece] - 1
@@ -84,9 +84,6 @@ def _unjitted_evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
         return terms[0] + (z * first - second)
 
     return jax.tree.map(clenshaw, path.series)
-
-
-_evaluate = compiled(_unjitted_evaluate)
 
 
 def path(
@@ -114,21 +111,17 @@ def path(
         >>> print(f"{swing(jnp.pi).x:.9f} {jax.grad(lambda t: swing(t).x)(jnp.pi / 2):.9f}")
         -1.000000000 -1.000000000
     """
-    if pieces is not None and (not isinstance(pieces, numbers.Integral) or pieces < 1):
-        raise ValueError(f"pieces is {pieces!r}: give a Python integer, 1 or more")
+    pieces = None if pieces is None else whole_number("pieces", pieces, 1)
     if options.get("save") is not None:
         raise ValueError("a path keeps the whole state and takes no save=: apply that to path(t)")
-    choices, job = prepare(system, state, t_end, **options)
-    check_single(job)
-    if job.ts.ndim:
-        raise ValueError(f"t_end has shape {job.ts.shape}: give one time")
+    choices, job = prepare_until(system, state, t_end, **options)
     # At a fixed step, the watch tells how accurate the pieces need be.
     watched = choices._replace(check=job.tol is None)
     front = _first_front(watched, job)
     parts: list[_Piece] = []
     while not parts or not front.is_finished:
         is_open_ended = is_concrete(front.is_finished) and pieces is None
-        count = _PIECES_AT_ONCE if is_open_ended else int(pieces or _PIECES_WHEN_TRACED)
+        count = _PIECES_AT_ONCE if is_open_ended else pieces or _PIECES_WHEN_TRACED
         front, part, solution = _extend(watched, count, job, front)
         parts.append(part)
         if not is_open_ended or count * len(parts) >= _MOST_PIECES:
@@ -155,14 +148,12 @@ class _Piece(NamedTuple):
     series: PyTree
 
 
-def _unjitted_first_front(options: Options, job: Job) -> _Front:
+@compiled_for(0)
+def _first_front(options: Options, job: Job) -> _Front:
     position = set_out(options, job).position
     t, t_end = lax.stop_gradient((job.state.t, job.ts))
     extent, status = 0 * _sizes((job.state.x, job.state.v)), position.status
     return _Front(position, t, abs(t_end - t), extent, t_end, status, status != Status.DONE)
-
-
-_first_front = compiled(_unjitted_first_front, static_argnums=0)
 
 
 def _series(
@@ -196,7 +187,8 @@ def _excess(series: PyTree, allowed: Any) -> jax.Array:
     return jnp.nanmax(terms / allowed, 1, initial=0)
 
 
-def _unjitted_extend(
+@compiled_for(0, 1)
+def _extend(
     options: Options, count: int, job: Job, front: _Front
 ) -> tuple[_Front, _Piece, Solution]:
     """Try `count` pieces. One that is too long, or not needed, starts at infinity."""
@@ -256,9 +248,6 @@ def _unjitted_extend(
     front, pieces = loops.scan(turn, front, None, length=count)
     status = jnp.where(front.is_finished, front.status, np.int32(Status.TOO_MANY_PIECES))
     return front, pieces, Solution(None, None, None, None, status, **start.diagnostics(front[0]))
-
-
-_extend = compiled(_unjitted_extend, static_argnums=(0, 1))
 
 
 def _joined(parts: list[_Piece], t0: Any, front: _Front, status: Any) -> Path:

@@ -12,9 +12,9 @@ from jaxsplit.running.arguments import check_state
 from jaxsplit.state import State
 from jaxsplit.stepping.resume import Cursor
 from jaxsplit.stepping.stepper import Stepper, Tick, method_for
-from jaxsplit.systems.system import System, in_working_precision, refuse_fates
-from jaxsplit.tracing.compiling import compiled
-from jaxsplit.trees import scaled
+from jaxsplit.systems.system import System, any_fault, in_working_precision, refuse_fates
+from jaxsplit.tracing.compiling import compiled_for
+from jaxsplit.trees import nan_unless
 
 
 def propagator(system: System, method: Method | str | None = None) -> Callable[[State, Any], State]:
@@ -47,7 +47,8 @@ def propagator(system: System, method: Method | str | None = None) -> Callable[[
     return step
 
 
-def _unjitted_step(method: Method, system: System, state: State, dt: Any) -> State:
+@compiled_for(0)
+def _step(method: Method, system: System, state: State, dt: Any) -> State:
     system, state = in_working_precision(system, state)
     system.check(state)
     if jnp.ndim(dt) or state.t.ndim:
@@ -66,9 +67,6 @@ def _unjitted_step(method: Method, system: System, state: State, dt: Any) -> Sta
     if system.clock:
         h, phase = system.clock.elapsed(phase), system.clock.restarted(phase)
     # Traced numbers that the system would have refused must not pass for a result.
-    for fault, _ in system.faults(state):
-        phase = scaled(jnp.where(jnp.any(fault), jnp.nan, jnp.ones_like(h)), phase)
+    if faults := system.faults(state):
+        phase = nan_unless(~any_fault(faults), phase)
     return State(*system.leave(phase), state.t + h, phase.w if is_carried else state.aux)
-
-
-_step = compiled(_unjitted_step, static_argnums=0)

@@ -14,8 +14,8 @@ from jaxsplit.running import progress
 from jaxsplit.running.devices import check_room
 from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
-from jaxsplit.stepping.adjoints import Adjoint
 from jaxsplit.stepping.advance import advance, in_groups
+from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
 from jaxsplit.stepping.loop import Course, Position

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.files.inputs import Columns, Inputs, Source, date_of, gather, warn_of
+from jaxsplit.files.inputs import Columns, Inputs, Source, date_of, gather
 from jaxsplit.files.quantities import SPEED, TIME
 from jaxsplit.files.readers.elements import turned
 from jaxsplit.files.readers.visitors import FRAMES, Visitors, rows_of
@@ -23,6 +23,7 @@ from jaxsplit.running.path import Path, path
 from jaxsplit.state import State
 from jaxsplit.systems.nbody import nbody
 from jaxsplit.systems.newtonian import newtonian
+from jaxsplit.warn import warn_of
 
 _TOLERANCE = 1e-11  # the asteroids' pull, which is left out, makes far more
 

@@ -27,6 +27,7 @@ from jaxsplit.systems.nbody import nbody
 from jaxsplit.systems.planetary import planetary
 from jaxsplit.systems.regularized import regularized
 from jaxsplit.systems.system import System
+from jaxsplit.trees import part_of
 from jaxsplit.warn import warn
 
 _COLLIDING = 1e-12  # of the distance at the start
@@ -50,10 +51,7 @@ def _rate_of_fall(softening: float, x: jax.Array) -> jax.Array:
 
 
 def _reordered(fates: Fates | None, order: np.ndarray) -> Fates | None:
-    if fates is None:
-        return None
-    partner = np.where(fates.partner < 0, -1, np.argsort(order)[fates.partner]).astype("int32")
-    return Fates(*(values[order] for values in fates._replace(partner=partner)))
+    return fates and part_of(fates.renamed(np.argsort(order)), order)
 
 
 def _by_path(aux: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 from jaxsplit.files import folder as folders
 from jaxsplit.files.atomic import holding, require_writable
 from jaxsplit.files.folder import START, Folder
-from jaxsplit.files.inputs import Columns, Inputs, Source, as_list, gather, warn_of
+from jaxsplit.files.inputs import Columns, Inputs, Source, as_list, gather
 from jaxsplit.files.quantities import LENGTH, TIME, Units, amount
 from jaxsplit.files.records import Run, Settings, row_count
 from jaxsplit.files.snapshots.reading import import_h5py
@@ -24,7 +24,7 @@ from jaxsplit.simulation.epochs import at_one_epoch
 from jaxsplit.simulation.motion import Motion
 from jaxsplit.simulation.pieces import PieceRunner
 from jaxsplit.simulation.planning import plan
-from jaxsplit.warn import warn
+from jaxsplit.warn import warn, warn_of
 
 _MOST_BYTES_IN_MEMORY = 1e9
 _DIMENSIONS = dict.fromkeys(["until", "every", "dt"], TIME)

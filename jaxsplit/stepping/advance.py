@@ -15,8 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.stepping.adjoints import Adjoint, differentiable, differentiable_chain, single_step
-from jaxsplit.stepping.chain import own_numbers
+from jaxsplit.stepping.derivatives.adjoints import (
+    Adjoint,
+    differentiable,
+    differentiable_chain,
+    single_step,
+)
+from jaxsplit.stepping.derivatives.chain import own_numbers
 from jaxsplit.stepping.loop import Course, Position, Visit, integration_loop
 from jaxsplit.stepping.root_finding import Root, at_root
 from jaxsplit.stepping.rule import Proposal, Target

@@ -19,7 +19,7 @@ from jaxsplit.systems.system import ErrorNorm, Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.jaxprs import reads_first_input
-from jaxsplit.trees import PyTree, minus, pytree, scaled, select, static
+from jaxsplit.trees import PyTree, all_true, minus, pytree, scaled, select, static
 
 # An error in speed grows into one of phase, some tens of times as large in one turn.
 _SHARE_OF_TOLERANCE = 0.5
@@ -96,11 +96,7 @@ def _judged(
         stiff.append((part.bend <= 0.01 * usual * scale + 30 * allowed) & (usual > 2e-4))
         new_peaks.append(peak)
     worst = functools.reduce(jnp.maximum, ratios)
-    return Estimate(worst, worst.max(), _all(negligible), _all(stiff), new_peaks)
-
-
-def _all(checks: list[Any]) -> Any:
-    return functools.reduce(jnp.logical_and, [check.all() for check in checks])
+    return Estimate(worst, worst.max(), all_true(negligible), all_true(stiff), new_peaks)
 
 
 def _parts_by_null_rule(

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxsplit.state import State
 from jaxsplit.systems.system import Phase, System
-from jaxsplit.trees import PyTree, pytree, select, static
+from jaxsplit.trees import PyTree, all_true, pytree, select, static
 
 
 @pytree
@@ -56,10 +56,6 @@ def _made_by(phase: Phase, shown: PyTree) -> Phase:
     return Phase(x, v, phase.w)
 
 
-def _all(checks: PyTree) -> Any:
-    return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(checks)), jnp.bool_(True))
-
-
 def _form(tree: PyTree) -> Any:
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
@@ -82,7 +78,7 @@ def first_cursor(system: System, state: State, phase: Phase, dt: Any, memory: Py
     fresh = Cursor(state.t, dt, index, phase, shown, system.name, memory, None, no_event)
     if not isinstance(kept, Cursor) or _form(kept.shown) != _form(shown):
         return fresh
-    is_untouched = _all(jax.tree.map(_same, kept.shown, shown))
+    is_untouched = all_true(jax.tree.map(_same, kept.shown, shown))
     if kept.last_event is not None:
         fresh = dataclasses.replace(
             fresh, last_event=jnp.where(is_untouched, kept.last_event, no_event)
@@ -119,7 +115,7 @@ def _agree(first: Phase, second: Phase) -> Any:
             lambda p, q: (abs(p - q) <= 64 * jnp.finfo(p.dtype).eps * size) | _same(p, q), a, b
         )
 
-    return _all([near(getattr(first, name), getattr(second, name)) for name in "xvw"])
+    return all_true([near(getattr(first, name), getattr(second, name)) for name in "xvw"])
 
 
 def _with_derivatives_of(fresh: Cursor, kept: Cursor, system: System) -> Cursor:

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.state import Status
-from jaxsplit.stepping.adjoints import Adjoint, differentiable
+from jaxsplit.stepping.derivatives.adjoints import Adjoint, differentiable
 from jaxsplit.stepping.segments import Segment
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
-from jaxsplit.trees import select
+from jaxsplit.trees import select, zeros_like
 
 _SECANT_TRIES = 12  # a simple zero needs about six; after these, bisection finishes the search
 
@@ -138,7 +138,7 @@ def _at_root_jvp(adjoint: Adjoint, primals: Any, tangents: Any) -> tuple[Root, R
     slope, by_fraction = jax.jvp(lambda f: moved(inputs, f), (root.fraction,), (one,))[1]
     follows = (root.status == Status.DONE) & (slope != 0)
     d_fraction = miss * jnp.where(follows, -1 / jnp.where(follows, slope, 1), 0)
-    by_fraction = select(follows, by_fraction, jax.tree.map(jnp.zeros_like, by_fraction))
+    by_fraction = select(follows, by_fraction, zeros_like(by_fraction))
     d_phase = jax.tree.map(lambda a, b: a + b * d_fraction, by_inputs, by_fraction)
     nothing = jax.custom_derivatives.zero_from_primal((root.status, root.found))
     return root, Root(d_fraction, d_phase, *nothing)

@@ -1,7 +1,6 @@
 """A segment is a part of a run that has been made, in the form in which it is differentiated."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
-from jaxsplit.trees import PyTree, pytree, select
+from jaxsplit.trees import PyTree, all_true, pytree, select
 
 # A GPU waits for the host once for each block, so a block is at least this many force calls.
 _CALLS_IN_A_BLOCK = 256
@@ -20,15 +19,9 @@ Cotangent = tuple[PyTree, Phase]
 """That of a segment's moving numbers, and that of the phase."""
 
 
-def all_in_lane(checks: PyTree, lanes: tuple[int, ...]) -> jax.Array:
-    """For each lane, whether all entries of all leaves are true."""
-    each = [a.all(tuple(range(a.ndim - len(lanes)))) for a in jax.tree.leaves(checks)]
-    return functools.reduce(jnp.logical_and, each)
-
-
 def zero_if_unused(incoming: Phase, ct: Cotangent, lanes: tuple[int, ...]) -> Cotangent:
     """Zero in place of 0 · ∞, for steps that ran into overflow but that no loss depends on."""
-    unused = all_in_lane(jax.tree.map(lambda a: a == 0, incoming), lanes)
+    unused = all_true(jax.tree.map(lambda a: a == 0, incoming), lanes)
     return jax.tree.map(lambda a: jnp.where(unused & jnp.isnan(a), 0, a), ct)
 
 

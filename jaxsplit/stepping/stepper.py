@@ -16,7 +16,17 @@ from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import rewritten
 from jaxsplit.tracing.passes.continuation import continued
 from jaxsplit.tracing.passes.powers import with_fast_powers
-from jaxsplit.trees import PyTree, added, all_finite, minus, pytree, scaled, static
+from jaxsplit.trees import (
+    PyTree,
+    added,
+    all_finite,
+    minus,
+    part_of,
+    pytree,
+    scaled,
+    static,
+    zeros_like,
+)
 
 _FEW_NUMBERS = 96  # in a phase whose drift costs far more to compile and run than its kick
 
@@ -237,7 +247,7 @@ class Stepper:
             factors = np.pad(np.array(weights, self.dtype), (0, len(table.drift) - len(weights)))
             if not self.field_is_acceleration:
                 factors /= np.where(table.kick.total == 0, np.inf, table.kick.total)
-            zeros = jax.tree.map(jnp.zeros_like, self.kicked_variables(phase))
+            zeros = zeros_like(self.kicked_variables(phase))
             sums_kicks = self.has_small_kicks or self.kick_weight
             rows, total = (table, factors), (zeros, zeros if sums_kicks else None)
 
@@ -260,7 +270,7 @@ class Stepper:
             return (*kicked(phase, new, carry[1], row), None if field is None else new), None
 
         if field is not None:
-            phase, total = kicked(phase, field, total, jax.tree.map(lambda a: a[0], rows))
+            phase, total = kicked(phase, field, total, part_of(rows, 0))
             rows = jax.tree.map(lambda column: column[1:], rows)
         phase, total, field = loops.scan(one_stage, (phase, total, field), rows)[0]
         phase = self.drifted(tick, closing, phase) if closing.drift else phase

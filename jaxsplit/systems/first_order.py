@@ -11,7 +11,7 @@ from jaxsplit.systems.sandwich import cayley_gain, exponential_gain, lifted_chan
 from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
-from jaxsplit.trees import PyTree, pytree, static
+from jaxsplit.trees import PyTree, pytree, static, zeros_like
 
 _GAINS = {"exp": exponential_gain, "cayley": cayley_gain}
 
@@ -43,7 +43,7 @@ class FirstOrder(System):
         return self.f.like(x, t, x)
 
     def enter(self, state: State) -> Phase:
-        return Phase(state.x, jax.tree.map(jnp.zeros_like, state.x))
+        return Phase(state.x, zeros_like(state.x))
 
     def leave(self, phase: Phase) -> tuple[PyTree, None]:
         return phase.x, None

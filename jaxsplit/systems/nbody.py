@@ -1,7 +1,6 @@
 """Gravity between N bodies, with all bodies moved together so that momentum is conserved."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.arrays import as_float_array, is_concrete
+from jaxsplit.arrays import as_float_array, is_concrete, whole_number
 from jaxsplit.forces.suitability import warn_if_unsuited
 from jaxsplit.gravity.direct import Gravity
 from jaxsplit.gravity.tree import TreeGravity, checked_tolerance
@@ -187,9 +186,7 @@ def _for_each_body(vectors: jax.Array) -> jax.Array:
 def _massive_bodies(masses: Any, n_massive: int | None) -> range | tuple[int, ...]:
     count = masses.shape[-1]
     if n_massive is not None:
-        if not isinstance(n_massive, numbers.Integral) or not 1 <= n_massive <= count:
-            raise ValueError(f"n_massive is {n_massive!r}: give an integer from 1 to {count}")
-        return range(n_massive)
+        return range(whole_number("n_massive", n_massive, 1, count))
     if not is_concrete(masses):
         return range(count)
     indices = np.flatnonzero(np.asarray(masses).reshape(-1, count).any(0))

@@ -14,7 +14,7 @@ from jaxsplit.systems.sandwich import sandwich
 from jaxsplit.systems.system import Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
-from jaxsplit.trees import PyTree, pytree, shapes, static
+from jaxsplit.trees import PyTree, part_of, pytree, row_at, shapes, static, with_row
 
 
 @pytree
@@ -59,35 +59,32 @@ class ParticleSweep(System):
         return sandwich(move, phase, count, span, merge_middle=False)
 
     def acceleration(self, t: Any, x: PyTree, v: PyTree) -> PyTree:
-        template = jax.tree.map(lambda leaf: leaf[0], x)
+        template = part_of(x, 0)
         particles = jnp.arange(len(jax.tree.leaves(x)[0]), dtype="int32")
         return lax.map(lambda i: self.force.like(template, t, x, v, i), particles)
 
     def _leapfrog(self, t: Any, phase: Phase, i: Any, h: Any) -> Phase:
         """The paper's R₂(i, h). Only the particle's own velocity is ever replaced by its twin."""
 
-        def row(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False), tree)
-
-        def with_row(tree: PyTree, vector: jax.Array) -> PyTree:
-            return jax.tree.map(
-                lambda a, new: lax.dynamic_update_index_in_dim(a, new, i, 0), tree, unravel(vector)
-            )
+        def with_own(tree: PyTree, vector: jax.Array) -> PyTree:
+            return with_row(tree, unravel(vector), i)
 
         def is_variable(node: PyTree) -> bool:
             return jax.tree.structure(node) == jax.tree.structure(template)
 
         def acceleration(own_v: jax.Array) -> jax.Array:
-            return ravel_pytree(self.force.like(template, t, x, with_row(phase.v, own_v), i))[0]
+            return ravel_pytree(self.force.like(template, t, x, with_own(phase.v, own_v), i))[0]
 
-        template = row(phase.x)
+        template = row_at(phase.x, i)
         unravel = ravel_pytree(template)[1]
-        own = jax.tree.map(lambda tree: ravel_pytree(row(tree))[0], phase, is_leaf=is_variable)
+        own = jax.tree.map(
+            lambda tree: ravel_pytree(row_at(tree, i))[0], phase, is_leaf=is_variable
+        )
         own = own.add(x=h / 2 * own.v)
-        x = with_row(phase.x, own.x)
+        x = with_own(phase.x, own.x)
         own = twin_kick(own, acceleration, Span(h, h / 2, h / 2))
         own = own.add(x=h / 2 * own.v)
-        return jax.tree.map(with_row, phase, own, is_leaf=is_variable)
+        return jax.tree.map(with_own, phase, own, is_leaf=is_variable)
 
 
 def particle_sweep(f: Callable[..., PyTree], *args: Any, reset: bool = True) -> System:

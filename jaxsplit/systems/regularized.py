@@ -25,6 +25,8 @@ _LARGEST_MISMATCH = 0.1
 class _Regularized(Wrapper):
     """Its own variables include `elapsed`, and `scale`, which is Ω at the start."""
 
+    kind = "any"
+
     @property
     def name(self) -> str:
         return f"regularized {self.base.name}"
@@ -36,7 +38,7 @@ class _Regularized(Wrapper):
     @property
     def clock(self) -> Clock:
         def restarted(phase: Phase) -> Phase:
-            return phase.replace(w={**phase.w, "elapsed": jnp.zeros_like(self.elapsed(phase))})
+            return self.with_own(phase, elapsed=jnp.zeros_like(self.elapsed(phase)))
 
         return Clock(self.elapsed, restarted, self.base)
 
@@ -55,16 +57,13 @@ class _Regularized(Wrapper):
         """The physical time since `enter`."""
         return phase.w["elapsed"]
 
-    def reset(self, t: Any, phase: Phase) -> Phase:
-        return self.rewrapped(phase, self.base.reset(t, self.unwrapped(phase)))
-
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
         dt = h * phase.w["scale"] / self.omega_in_drift(phase)
         return self.add_own(phase.add(x=scaled(dt, phase.v)), elapsed=dt)
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         dt = self.elapsed(after) - self.elapsed(before)
-        own = self.base.status(self.unwrapped(before), self.unwrapped(after), dt)
+        own = super().status(before, after, dt)
         return jnp.where((own == Status.DONE) & ~self.holds(after), int(Status.NON_FINITE), own)
 
     def faults(self, state: State) -> list[Fault]:
@@ -163,14 +162,14 @@ class Monitored(_Regularized):
 
     def field(self, t: Any, phase: Phase) -> PyTree:
         t = t + self.elapsed(phase)
-        return *self._omega(t, phase), self.base.field(t, self.unwrapped(phase))
+        return *self._omega(t, phase), super().field(t, phase)
 
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
         omega, gradient, force = field
         dt = Span(*(part * phase.w["scale"] / omega for part in span))
-        kicked = self.base.kick(t + self.elapsed(phase), self.unwrapped(phase), force, dt)
+        kicked = super().kick(t + self.elapsed(phase), phase, force, dt)
         change = dt.before * dot(phase.v, gradient) + dt.after * dot(kicked.v, gradient)
-        return self.add_own(self.rewrapped(phase, kicked), W=change)
+        return self.add_own(kicked, W=change)
 
 
 def _at_any_time(t: Any, x: PyTree, monitor: Function) -> Any:

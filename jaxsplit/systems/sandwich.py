@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jaxsplit.arrays import horner
 from jaxsplit.systems.system import Span
 from jaxsplit.trees import PyTree
 
@@ -25,9 +26,8 @@ def exponential_gain(h: Any, span: Span) -> jax.Array:
     z = h * span.total
     is_small = jnp.real(z) ** 2 + jnp.imag(z) ** 2 < _SERIES_RADIUS**2
     small, large = jnp.where(is_small, z, 0), jnp.where(is_small, 1, z)
-    series: Any = 0.0
-    for n in range(13 if jnp.finfo(z.dtype).bits > 32 else 8, 0, -1):
-        series = series * small + 1 / math.factorial(n)
+    terms = 13 if jnp.finfo(z.dtype).bits > 32 else 8
+    series = horner([1 / math.factorial(n) for n in range(terms, 0, -1)], small)
     return span.total * jnp.where(is_small, series, jnp.expm1(large) / large)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 from jaxsplit.arrays import is_concrete
 from jaxsplit.state import State, Status
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.trees import PyTree, added, pytree, shapes
+from jaxsplit.trees import PyTree, added, pytree, shapes, total, zeros_like
 
 Fault = tuple[Any, str]
 """A condition that is true of invalid input, and the message for it."""
@@ -49,7 +48,7 @@ class Phase:
     def compensated(self) -> "Phase":
         """The same variables, with rounding errors tracked from here on."""
         variables = {"x": self.x, "v": self.v, "w": self.w}
-        return self.replace(lost=jax.tree.map(jnp.zeros_like, variables))
+        return self.replace(lost=zeros_like(variables))
 
 
 class Span(NamedTuple):
@@ -83,7 +82,7 @@ class Clock(NamedTuple):
 
 def sum_of_squares(tree: PyTree) -> jax.Array:
     """The square of the Euclidean norm of all the numbers in `tree`."""
-    return functools.reduce(jnp.add, [jnp.sum((a * a.conj()).real) for a in jax.tree.leaves(tree)])
+    return total(jnp.sum((a * a.conj()).real) for a in jax.tree.leaves(tree))
 
 
 class ErrorNorm(NamedTuple):

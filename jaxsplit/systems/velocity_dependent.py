@@ -11,7 +11,7 @@ from jaxsplit.systems.sandwich import lifted_change
 from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
-from jaxsplit.trees import PyTree, pytree, scaled, static
+from jaxsplit.trees import PyTree, pytree, scaled, static, zeros_like
 
 
 @pytree
@@ -42,7 +42,7 @@ class VelocityDependent(System):
 
     def enter(self, state: State) -> Phase:
         if self.resets:
-            return Phase(state.x, state.v, jax.tree.map(jnp.zeros_like, state.v))
+            return Phase(state.x, state.v, zeros_like(state.v))
         return Phase(state.x, state.v, self.acceleration(state.t, state.x, state.v))
 
     def reset(self, t: Any, phase: Phase) -> Phase:

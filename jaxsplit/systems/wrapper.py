@@ -3,17 +3,22 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxsplit.state import State
-from jaxsplit.systems.system import ErrorNorm, Fault, Phase, System, refuse_fates
-from jaxsplit.trees import PyTree
+from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, refuse_fates
+from jaxsplit.trees import PyTree, zeros_like
 
 
 class Wrapper(System):
-    """Its `w` is a dict of its own variables, with the base system's `w` under `"base"`."""
+    """Its `w` is a dict of its own variables, with the base system's `w` under `"base"`.
+
+    Unless a subclass says otherwise, each flow is the base system's, and leaves those alone.
+    """
 
     base: System
+
+    name = property(lambda self: self.base.name)
+    kind = property(lambda self: self.base.kind)
 
     @classmethod
     def around(cls, in_axes: PyTree, *fields: Any) -> PyTree:
@@ -31,17 +36,22 @@ class Wrapper(System):
         return phase.replace(w=phase.w["base"], lost=lost)
 
     @staticmethod
-    def rewrapped(phase: Phase, part: Phase, **changes: PyTree) -> Phase:
-        """The phase with the base system's part, and any of its own variables, replaced."""
+    def rewrapped(phase: Phase, part: Phase) -> Phase:
+        """The phase with the base system's part replaced."""
         lost = None
         if phase.lost and part.lost:
             lost = {**part.lost, "w": {**phase.lost["w"], "base": part.lost["w"]}}
-        return part.replace(w={**phase.w, "base": part.w, **changes}, lost=lost)
+        return part.replace(w={**phase.w, "base": part.w}, lost=lost)
+
+    @staticmethod
+    def with_own(phase: Phase, **changes: PyTree) -> Phase:
+        """The phase with some of its own variables replaced."""
+        return phase.replace(w={**phase.w, **changes})
 
     @staticmethod
     def add_own(phase: Phase, **increments: PyTree) -> Phase:
         """Add to some of its own variables."""
-        return phase.add(w={**jax.tree.map(jnp.zeros_like, phase.w), **increments})
+        return phase.add(w={**zeros_like(phase.w), **increments})
 
     @property
     def error_norm(self) -> ErrorNorm:
@@ -58,6 +68,27 @@ class Wrapper(System):
 
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
         return self.base.leave(self.unwrapped(phase))
+
+    def base_at(self, phase: Phase) -> System:
+        """The system whose flows move the base's part of this phase."""
+        return self.base
+
+    def reset(self, t: Any, phase: Phase) -> Phase:
+        return self.rewrapped(phase, self.base_at(phase).reset(t, self.unwrapped(phase)))
+
+    def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
+        return self.rewrapped(phase, self.base_at(phase).drift(t, self.unwrapped(phase), h))
+
+    def field(self, t: Any, phase: Phase) -> PyTree:
+        return self.base_at(phase).field(t, self.unwrapped(phase))
+
+    def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
+        return self.rewrapped(
+            phase, self.base_at(phase).kick(t, self.unwrapped(phase), field, span)
+        )
+
+    def status(self, before: Phase, after: Phase, h: Any) -> Any:
+        return self.base_at(before).status(self.unwrapped(before), self.unwrapped(after), h)
 
     def inertia(self, x: PyTree) -> PyTree:
         return self.base.inertia(x)

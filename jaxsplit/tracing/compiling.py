@@ -112,6 +112,11 @@ def compiled(
     return call
 
 
+def compiled_for(*static_argnums: int, **options: Any) -> Callable[..., Callable[..., Any]]:
+    """`compiled` as a decorator, for each value of these arguments."""
+    return functools.partial(compiled, static_argnums=static_argnums, **options)
+
+
 def _uncached(function: Callable[..., Any], args: tuple[Any, ...], static: list[int]) -> Any:
     leaves, structure = jax.tree.flatten([None if i in static else a for i, a in enumerate(args)])
 

@@ -19,7 +19,7 @@ from jax.interpreters import ad
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, kernel_p, slots_of
 from jaxsplit.tracing.passes.lanes import with_lanes
-from jaxsplit.trees import PyTree
+from jaxsplit.trees import PyTree, zeros_like
 
 
 class Moving(NamedTuple):
@@ -27,6 +27,19 @@ class Moving(NamedTuple):
 
     tree: PyTree
     places: tuple[int, ...]
+
+    @classmethod
+    def of(cls, primals: PyTree, tangents: PyTree) -> tuple["Moving", list[Any]]:
+        """From the arguments of a rule with symbolic zeros. Also gives the other tangents."""
+        leaves = jax.tree.leaves(tangents)
+        dots = {
+            i: a for i, a in enumerate(leaves) if type(a) is not SymbolicZero and _is_inexact(a)
+        }
+        return cls(primals, tuple(dots)), list(dots.values())
+
+    def jvp(self, function: Callable[[PyTree], Any], dots: Sequence[Any], **options: Any) -> Any:
+        """`jax.jvp` of `function(tree)`, for these tangents of the leaves that move."""
+        return jax.jvp(lambda a: function(self.replaced(a)), [self.values], [list(dots)], **options)
 
     @property
     def values(self) -> list[Any]:
@@ -64,11 +77,7 @@ def call_with_equivalent(kernel: Kernel, equivalent: Callable[..., PyTree], *par
 
         axes = [-1 if has else None for has in kernel.laned(jax.tree.leaves(moving.tree))]
         function = jax.vmap(flat, axes, -1) if -1 in axes else flat
-        return jax.jvp(
-            lambda values: function(*jax.tree.leaves(moving.replaced(values))),
-            (moving.values,),
-            (tangents,),
-        )
+        return moving.jvp(lambda operands: function(*jax.tree.leaves(operands)), tangents)
 
     return dataclasses.replace(kernel, jvp=jvp)(Operands(*parts))
 
@@ -112,7 +121,7 @@ def with_derivatives(
         parameters, (start, _), _ = operands = moving.tree
         end = kernel(operands)
         places = tuple(place for place in moving.places if place < count)
-        d_start = Moving(jax.tree.map(jnp.zeros_like, operands), moving.places).replaced(tangents)
+        d_start = Moving(zeros_like(operands), moving.places).replaced(tangents)
         linear = tangents[: len(places)], d_start.own[0]
         return end, linear_kernels(places)(Operands(parameters, (start, end), linear))
 
@@ -141,20 +150,17 @@ def with_probe(function: Callable[..., PyTree], *args: PyTree) -> tuple[PyTree, 
     The probe is zero when nothing is. It shows what a choice must resolve to serve derivatives.
     """
     result = function(*args)
-    return result, jax.tree.map(jnp.zeros_like, result)
+    return result, zeros_like(result)
 
 
 @functools.partial(with_probe.defjvp, symbolic_zeros=True)
 @own_settings()
 def _with_probe_jvp(function: Callable[..., PyTree], args: Any, tangents: Any) -> tuple[Any, Any]:
-    dots = jax.tree.leaves(tangents)
-    places = [i for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
-    moving = Moving(args, tuple(i for i in places if _is_inexact(dots[i])))
+    moving, dots = Moving.of(args, tangents)
     result, linear = jax.linearize(lambda a: function(*moving.replaced(a)), moving.values)
     probe = linear([mixture(jax.lax.stop_gradient(a), (), True) for a in moving.values])
     probe = jax.tree.map(lambda a, b: b if _is_inexact(a) else jnp.zeros_like(a), result, probe)
-    tangent = linear([dots[i] for i in moving.places])
-    return (result, probe), (tangent, zero_from_primal(probe, symbolic_zeros=True))
+    return (result, probe), (linear(dots), zero_from_primal(probe, symbolic_zeros=True))
 
 
 def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
@@ -163,10 +169,8 @@ def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[P
     def run(lanes: Lanes, operands: Operands) -> PyTree:
         point = Moving(Operands(operands.shared, *operands.own), moving.places)
         point = point.in_lanes(kernel.operands, lanes.shape)
-        return jax.jvp(
-            lambda values: kernel.run_flat(lanes.on_cpu, jax.tree.leaves(point.replaced(values))),
-            (point.values,),
-            (operands.linear,),
+        return point.jvp(
+            lambda a: kernel.run_flat(lanes.on_cpu, jax.tree.leaves(a)), operands.linear
         )[1]
 
     def regrouped(operands: Operands, linear: list[Any]) -> Operands:

@@ -8,7 +8,7 @@ from common import CIRCLE, Counter, assert_close, by_hand, gravity, spring
 
 import jaxsplit as js
 from benchmarks import memory
-from jaxsplit.stepping import adjoints
+from jaxsplit.stepping.derivatives import adjoints
 
 
 def pulsing(strength):

@@ -11,6 +11,7 @@ from jaxsplit.files.quantities import ANGLE, parse_unit
 from jaxsplit.files.readers.sheets import Sheet
 from jaxsplit.files.readers.titles import DIMENSIONS, TEXTS, complete_columns, unit_in
 from jaxsplit.files.text import MOST_LINES, FilePath, quoted, too_large
+from jaxsplit.lazy import extra
 
 _FORMATS = {"ECSV": "ascii.ecsv", "FITS": "fits", "VOTable": "votable"}
 
@@ -19,12 +20,7 @@ def read_table(
     content: bytes | list[str], kind: str, path: FilePath, titles: list[str] | None
 ) -> Sheet:
     """The columns of a file of this kind, with the units and masks that it declares."""
-    try:
-        from astropy.table import Table
-    except ImportError:
-        raise ImportError(
-            f"{path} is {kind}, which astropy reads: pip install 'jaxsplit[astropy]'"
-        ) from None
+    reader = extra("astropy.table", f"{path} is {kind}, and reading that", "astropy").Table
     if kind == "VOTable" and isinstance(content, bytes):
         if re.search(rb"<(?:\w+:)?(?:STREAM[^>]*\shref|PARQUET)", content):
             raise ValueError(f"{path} only links to its rows: save it with the rows inside")
@@ -35,7 +31,7 @@ def read_table(
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            table = Table.read(source, format=_FORMATS[kind])
+            table = reader.read(source, format=_FORMATS[kind])
     except MemoryError:
         raise
     except Exception as error:

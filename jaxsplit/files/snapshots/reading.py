@@ -13,8 +13,9 @@ from jaxsplit.files.quantities import unit_system
 from jaxsplit.files.snapshots.units import conversion
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import FilePath
+from jaxsplit.lazy import extra
 from jaxsplit.state import State
-from jaxsplit.warn import warn
+from jaxsplit.warn import warn_of
 
 _MOST_BODIES = 10**8
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -36,11 +37,7 @@ class Snapshot(Table):
 
 def import_h5py() -> Any:
     """Import h5py, or say how to get it."""
-    try:
-        import h5py
-    except ImportError:
-        raise ImportError("snapshots need h5py: install it with pip install h5py") from None
-    return h5py
+    return extra("h5py", "a snapshot", "h5py")
 
 
 def is_snapshot(path: FilePath) -> bool:
@@ -76,8 +73,7 @@ def read_snapshot(path: FilePath, units: str | None = None) -> Snapshot:
         ((100, 3), 4, 1.0)
     """
     snapshot = parse_snapshot(path, units)
-    for note in snapshot.notes:
-        warn(note, UserWarning)
+    warn_of(snapshot.notes)
     return snapshot
 
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.gravity.tree.batches import running_sum, total
+from jaxsplit.gravity.tree.batches import running_sum
 from jaxsplit.gravity.tree.build import LEAF_SIZE
 from jaxsplit.tracing import loops
+from jaxsplit.trees import total
 
 _CHECKED_BODIES = 48
 _MOST_SUMS = 4

@@ -5,8 +5,7 @@ the last axis, so that each operation is one vector loop. A batch that is not fu
 the index `NOWHERE`, from which any row is read and to which nothing is written.
 """
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -35,11 +34,6 @@ class Widths(NamedTuple):
             return cls(128, 32, 8, 2**14)
         width = min(2**16, max(64, 1 << leaves.bit_length()))
         return cls(4 * width, 2 * width, width // 2, 32 * width)
-
-
-def total(terms: Iterable[Any]) -> Any:
-    """A sum written out, which joins the loop that makes its terms."""
-    return functools.reduce(jnp.add, terms)
 
 
 def rows(table: jax.Array, index: jax.Array) -> jax.Array:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsplit.gravity.tree.batches import NOWHERE, columns, rows, total, updated
+from jaxsplit.gravity.tree.batches import NOWHERE, columns, rows, updated
 from jaxsplit.gravity.tree.build import Tree
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
+from jaxsplit.trees import total
 
 _LEAST_WEIGHT = 1e-18  # of the greatest mass; it gives a centre to a cell without mass
 _UNCANCELLED = 0.3  # of the sum of the pulls' sizes, what a leaf is assumed to feel at least

@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.gravity.tree.batches import total
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.tracing.roots import inverse_root
+from jaxsplit.trees import total
 
 Powers = tuple[int, ...]
 _WEIGHTS = (1, 1, 1, 2)

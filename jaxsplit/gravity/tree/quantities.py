@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsplit.gravity.tree.batches import total
 from jaxsplit.gravity.tree.expansions import Term
 from jaxsplit.tracing.passes.barrier import stored
+from jaxsplit.trees import total
 
 
 @dataclasses.dataclass(frozen=True)

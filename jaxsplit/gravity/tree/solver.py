@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.gravity.tree.accuracy import allowed_error, expansion_order, refined
-from jaxsplit.gravity.tree.batches import Widths, rows, total, updated
+from jaxsplit.gravity.tree.batches import Widths, rows, updated
 from jaxsplit.gravity.tree.build import Tree, build_tree
 from jaxsplit.gravity.tree.cells import Cells, measure_cells
 from jaxsplit.gravity.tree.quantities import Cotangents, Field
@@ -21,6 +21,7 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, Slot
 from jaxsplit.tracing.passes.barrier import stored
+from jaxsplit.trees import total
 
 
 class Sources(NamedTuple):
@@ -43,7 +44,7 @@ class Solver:
         """The sum, and the tree that was built for it."""
         x, _, softening = sources
         tree = build_tree(jnp.column_stack([x, softening]) if softening.ndim else x)
-        setup = _Setup(self, on_cpu, sources, tree, softening.ndim > 0)
+        setup = _Setup(self, on_cpu, Moving(sources, ()), tree)
         summation = setup.summation(setup.field, *setup.packed(sources))
         if not self.is_gradient:
             return setup.unpacked(self.joined(setup.share_of(summation))), tree
@@ -55,41 +56,36 @@ class Solver:
         )
         return setup.unpacked(results), tree
 
-    def tangent(self, on_cpu: bool, sources: Sources, tree: Tree, dots: dict[int, Any]) -> Any:
-        """The change of the sum, for the changes `dots` in some of the sources' three arrays."""
-        setup = _Setup(self, on_cpu, sources, tree, sources.softening.ndim > 0 or 2 in dots)
+    def tangent(self, on_cpu: bool, moving: Moving, tree: Tree, dots: list[Any]) -> jax.Array:
+        """The change of the sum, for the changes `dots` in the sources' arrays that move."""
+        setup = _Setup(self, on_cpu, moving, tree)
 
-        def summed(moving: dict[int, Any]) -> jax.Array:
-            summation = setup.summation(setup.field, *setup.packed(_with(sources, moving)))
-            return setup.unpacked(setup.share_of(summation))
+        def summed(sources: Sources) -> jax.Array:
+            return setup.unpacked(
+                setup.share_of(setup.summation(setup.field, *setup.packed(sources)))
+            )
 
-        return self.joined(jax.jvp(summed, ({i: sources[i] for i in dots},), (dots,))[1])
+        return self.joined(moving.jvp(summed, dots)[1])
 
-    def cotangents(
-        self, on_cpu: bool, sources: Sources, tree: Tree, moving: Sequence[int], cotangent: Any
-    ) -> list[jax.Array]:
+    def cotangents(self, on_cpu: bool, moving: Moving, tree: Tree, cotangent: Any) -> list[Any]:
         """The transpose of `tangent`. On several devices, each has a part of any cotangent."""
-        setup = _Setup(self, on_cpu, sources, tree, sources.softening.ndim > 0 or 2 in moving)
+        setup = _Setup(self, on_cpu, moving, tree)
         (bodies, softening2), pull_back = jax.vjp(
-            lambda moving: setup.packed(_with(sources, moving)), {i: sources[i] for i in moving}
+            lambda a: setup.packed(moving.replaced(a)), moving.values
         )
         # In float32, the cotangent too may need a unit of its own.
         cotangent = self.joined(cotangent)
         unit = _power_of_two(abs(lax.stop_gradient(cotangent)).max())
         bodies = jnp.concatenate([bodies, setup.in_leaves(cotangent / unit, padding=0)], 1)
-        quantity = Cotangents(self.is_gradient, setup.field.variables, 1 in moving)
+        quantity = Cotangents(self.is_gradient, setup.field.variables, 1 in moving.places)
         results = setup.share_of(setup.summation(quantity, bodies, softening2))
         results = jnp.pad(results, ((0, 0), (0, 1 - quantity.by_mass), (0, 0)))
         (pulled,) = pull_back((results * (unit * setup.result_unit), 0 * softening2))
-        return [jnp.where(setup.is_finite, pulled[i], jnp.nan) for i in moving]
+        return [jnp.where(setup.is_finite, part, jnp.nan) for part in pulled]
 
     def joined(self, share: jax.Array) -> jax.Array:
         """The sum of all devices' shares."""
         return share if self.axis_name is None else loops.varying(lax.psum(share, self.axis_name))
-
-
-def _with(sources: Sources, changed: dict[int, Any]) -> Sources:
-    return Sources(*(changed.get(i, value) for i, value in enumerate(sources)))
 
 
 def _power_of_two(value: jax.Array) -> jax.Array:
@@ -101,18 +97,15 @@ def _power_of_two(value: jax.Array) -> jax.Array:
 class _Setup:
     """The bodies in the tree's order, and in units in which float32 holds their powers."""
 
-    def __init__(
-        self, solver: Solver, on_cpu: bool, sources: Sources, tree: Tree, own_softening: bool
-    ) -> None:
-        self.tree, self.count, axis = tree, len(sources.x), solver.axis_name
-        self.order, self.allowed = (
-            expansion_order(solver.tolerance),
-            allowed_error(solver.tolerance),
-        )
+    def __init__(self, solver: Solver, on_cpu: bool, moving: Moving, tree: Tree) -> None:
+        sources, axis = lax.stop_gradient(moving.tree), solver.axis_name
+        self.tree, self.count = tree, len(sources.x)
+        self.order = expansion_order(solver.tolerance)
+        self.allowed = allowed_error(solver.tolerance)
+        own_softening = sources.softening.ndim > 0 or 2 in moving.places
         self.share = (0, 1) if axis is None else (lax.axis_index(axis), lax.axis_size(axis))
         self.widths = Widths.for_device(on_cpu, tree.leaves)
         self.field = Field(solver.is_gradient, 3 + own_softening)
-        sources = lax.stop_gradient(sources)
         self.is_finite = total((array * 0).sum() for array in sources) == 0
 
         # Halfway, in the logarithm, between the size of a leaf and that of the whole.
@@ -195,18 +188,16 @@ def multipole_kernel(solver: Solver, sources: Sources) -> Kernel:
 
     @functools.cache
     def derivative(moving: tuple[int, ...]) -> Kernel:
-        def tangent(on_cpu: bool, given: Operands) -> Any:
-            dots = dict(zip(moving, given.linear, strict=True))
-            return solver.tangent(on_cpu, *given.shared, dots)  # type: ignore[call-arg]
+        def kernel(rule: Any, linear: Any, results: Any, transposed: Any) -> Kernel:
+            def run(on_cpu: bool, given: Operands) -> Any:
+                return rule(on_cpu, Moving(given.shared[0], moving), given.shared[1], given.linear)
 
-        def cotangents(on_cpu: bool, given: Operands) -> Any:
-            return solver.cotangents(on_cpu, *given.shared, moving, given.linear)  # type: ignore[call-arg]
+            operands = Operands((sources, tree), None, linear)
+            return _kernel(run, operands, results, transposed=transposed)
 
-        known, dots = (sources, tree), [sources[i] for i in moving]
-        pull = _kernel(cotangents, Operands(known, None, result), dots, transposed=lambda: push)
-        push: Kernel = _kernel(
-            tangent, Operands(known, None, dots), result, transposed=lambda: pull
-        )
+        dots = [sources[i] for i in moving]
+        pull = kernel(solver.cotangents, result, dots, lambda: push)
+        push: Kernel = kernel(solver.tangent, dots, result, lambda: pull)
         return push
 
     def jvp(kernel: Kernel, moving: Moving, dots: list[Any]) -> Any:

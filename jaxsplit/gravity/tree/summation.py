@@ -6,15 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.gravity.tree.batches import (
-    NOWHERE,
-    Widths,
-    columns,
-    in_batches,
-    rows,
-    total,
-    with_columns,
-)
+from jaxsplit.gravity.tree.batches import NOWHERE, Widths, columns, in_batches, rows, with_columns
 from jaxsplit.gravity.tree.build import LEAF_SIZE, Tree
 from jaxsplit.gravity.tree.cells import Cells
 from jaxsplit.gravity.tree.expansions import (
@@ -29,6 +21,7 @@ from jaxsplit.gravity.tree.walk import Criterion, over_pairs
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.tracing.roots import inverse_root
+from jaxsplit.trees import total
 
 
 class _Sums(NamedTuple):

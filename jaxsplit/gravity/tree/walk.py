@@ -15,7 +15,6 @@ from jaxsplit.gravity.tree.batches import (
     in_batches,
     rows,
     running_sum,
-    total,
     updated,
 )
 from jaxsplit.gravity.tree.build import Tree
@@ -23,6 +22,7 @@ from jaxsplit.gravity.tree.cells import Cells, sensitivities
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.passes.barrier import stored
 from jaxsplit.tracing.roots import inverse_root
+from jaxsplit.trees import total
 
 TWO_CELLS, LEAF_AND_CELL, TWO_LEAVES, _OPENED, _NOTHING = map(np.int32, range(5))
 _WIDEST_ANGLE = 0.9  # the series converge below 1

@@ -36,7 +36,6 @@ class Collisional(Wrapper):
     merges: bool = static()
 
     reversibility = Reversibility.NONE
-    kind = property(lambda self: self.base.kind)
     masses = property(lambda self: self.base.masses)
     G = property(lambda self: self.base.G)
 
@@ -75,7 +74,7 @@ class Collisional(Wrapper):
         base = self.base.spread_over(axis)
         return base and dataclasses.replace(self, base=base)
 
-    def _now(self, phase: Phase) -> Any:
+    def base_at(self, phase: Phase) -> Any:
         """The base system with the present masses."""
         return self.with_masses(self.masses * phase.w["growth"])
 
@@ -84,7 +83,7 @@ class Collisional(Wrapper):
         return dataclasses.replace(self.base, masses=masses)
 
     def _spheres(self, phase: Phase) -> Spheres:
-        now, w = self._now(phase), phase.w
+        now, w = self.base_at(phase), phase.w
         x, v = now.leave(self.unwrapped(phase))
         radii = w["swelling"] + (0 if self.radii is None else self.radii)
         return Spheres(x.T, v.T, now.masses, radii, w["growth"] != 0, _labels(radii))
@@ -135,30 +134,24 @@ class Collisional(Wrapper):
         w, partner = phase.w, phase.w["partner"].astype("int32")
         t = jnp.where(partner == _NOBODY, jnp.nan, w["t"])
         fates = Fates(t, jnp.maximum(partner, _NOBODY), partner == _SPACE, w["energy"])
-        return self._now(phase).masses, fates
+        return self.base_at(phase).masses, fates
 
     def _for_those_there(self, phase: Phase, values: PyTree) -> PyTree:
         is_there = self.base.for_each_body(phase.w["growth"] != 0)
         return jax.tree.map(lambda value: jnp.where(is_there, value, 0), values)
 
-    def reset(self, t: Any, phase: Phase) -> Phase:
-        return self.rewrapped(phase, self._now(phase).reset(t, self.unwrapped(phase)))
-
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
-        h = self._for_those_there(phase, h)
-        return self.rewrapped(phase, self._now(phase).drift(t, self.unwrapped(phase), h))
+        return super().drift(t, phase, self._for_those_there(phase, h))
 
     def field(self, t: Any, phase: Phase) -> PyTree:
-        return self._for_those_there(phase, self._now(phase).field(t, self.unwrapped(phase)))
+        return self._for_those_there(phase, super().field(t, phase))
 
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
-        span = self._for_those_there(phase, span)
-        return self.rewrapped(phase, self._now(phase).kick(t, self.unwrapped(phase), field, span))
+        return super().kick(t, phase, field, self._for_those_there(phase, span))
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
-        own = self._now(before).status(self.unwrapped(before), self.unwrapped(after), h)
         has_stopped = ((before.w["growth"] != 0) & (before.w["partner"] >= 0)).any()
-        return jnp.where(has_stopped, int(Status.COLLISION), own)
+        return jnp.where(has_stopped, int(Status.COLLISION), super().status(before, after, h))
 
     def fraction_allowed(self, before: Phase, after: Phase, h: Any) -> Any:
         first, last = self._spheres(before), self._spheres(after)

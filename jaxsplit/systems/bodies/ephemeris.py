@@ -4,7 +4,6 @@ Each has degree 8, and matches a vector and its first two derivatives at both en
 its piece. So neighbours join smoothly, and a piece costs only two samples.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from numpy.polynomial import polynomial
+
+from jaxsplit.arrays import horner
 
 DEGREE = 8
 _CONDITIONS = [
@@ -47,18 +48,15 @@ def fitted(values: Any, rates: Any, second_rates: Any, spacing: Any) -> tuple[An
     fits = jnp.einsum("kc,cp...->pk...", _HERMITE.astype(values.dtype), jnp.stack(conditions))
     fits = fits.at[:, 0].set(middle)
     # Polynomials about neighbouring samples err in opposite directions between them.
-    apart = _horner(fits[:-1].swapaxes(0, 1), 0.5) - _horner(fits[1:].swapaxes(0, 1), -0.5)
+    highest_first = fits.swapaxes(0, 1)[::-1]
+    apart = horner(highest_first[:, :-1], 0.5) - horner(highest_first[:, 1:], -0.5)
     errors = jnp.pad(abs(apart).max(1) / 2, ((1, 1), (0, 0)), "edge")
     return fits[::2], jnp.maximum(errors[::2], errors[1::2])
 
 
-def _horner(coefficients: Any, s: Any) -> Any:
-    return functools.reduce(lambda total, term: total * s + term, list(coefficients)[::-1])
-
-
 @jax.custom_batching.custom_vmap
 def _evaluated(coefficients: Any, index: Any, s: Any) -> Any:
-    return _horner(coefficients[index], s)
+    return horner(reversed(list(coefficients[index])), s)
 
 
 @_evaluated.def_vmap
@@ -68,7 +66,7 @@ def _evaluated_in_lanes(count: int, _: Any, coefficients: Any, index: Any, s: An
 
     def values() -> Any:
         rows = table.at[index].get(mode="promise_in_bounds")
-        return _horner([rows[:, k] for k in range(DEGREE + 1)], s[:, None])
+        return horner([rows[:, k] for k in range(DEGREE, -1, -1)], s[:, None])
 
     # Joined to the sum of the forces, this takes eight times as long. A branch that is always
     # taken keeps XLA from joining them, which `optimization_barrier` does not in jax 0.10.1.

@@ -1,6 +1,5 @@
 """One test particle in the field of massive bodies whose motion is known."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxsplit.systems.system import Phase, Span, System
 from jaxsplit.systems.wrapper import Wrapper
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.roots import inverse_root
-from jaxsplit.trees import PyTree, pytree, select
+from jaxsplit.trees import PyTree, pytree, select, total
 
 _FEW = 16  # up to this many pulls are added one by one, which joins them to the loop over lanes
 
@@ -48,10 +47,9 @@ class Particle(System):
         toward = x - phase.x[:, None]
         inverse = inverse_root(contacts.dot(toward, toward) + self.softening2)
         pulls = (self.gm * inverse * inverse * inverse) * toward
-        if len(self.gm) > _FEW:
-            pull = pulls.sum(1)
-        else:
-            pull = functools.reduce(jnp.add, [pulls[:, j] for j in range(len(self.gm))])
+        pull = (
+            pulls.sum(1) if len(self.gm) > _FEW else total(pulls[:, j] for j in range(len(self.gm)))
+        )
         return pull if self.extra is None else (pull, x, v)
 
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
@@ -77,24 +75,12 @@ class Mortal(Wrapper):
     reach: Any  # the distance at which it touches each source; 0 where it cannot
     max_distance: Any
 
-    name = Particle.name
-    kind = property(lambda self: self.base.kind)
-
     def enter(self, state: State) -> Phase:
         phase = self.base.enter(state)
         return phase.replace(w={"base": phase.w, "t": state.t})
 
-    def reset(self, t: Any, phase: Phase) -> Phase:
-        return self.rewrapped(phase, self.base.reset(t, self.unwrapped(phase)))
-
-    def field(self, t: Any, phase: Phase) -> PyTree:
-        return self.base.field(t, phase)
-
-    def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
-        return self.rewrapped(phase, self.base.kick(t, self.unwrapped(phase), field, span))
-
     def jump(self, t: Any, phase: Phase) -> Phase:
-        return phase.replace(w={**phase.w, "t": t})
+        return self.with_own(phase, t=t)
 
     def _relative(self, t: Any, particle: Phase | State) -> tuple[Any, Any]:
         x, v = self.base.sources.at(t)

@@ -12,7 +12,7 @@ from jaxsplit.stepping.stepper import Stage, Stepper, Tick
 from jaxsplit.systems.system import Phase, Span
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.trees import PyTree, added
+from jaxsplit.trees import PyTree, added, part_of
 
 
 def taken(segment: Moving, place: PyTree, values: PyTree, before: Phase) -> Phase:
@@ -75,4 +75,4 @@ def _undo_stages(
     table, closing = stepper.stages
     following = jax.tree.map(lambda column, last: np.append(column[1:], last), table, closing)
     phase, ct = loops.scan(undo_pair, (phase, ct), (table, following), reverse=True)[0]
-    return undo_drift(phase, ct, jax.tree.map(lambda column: column[0], table))
+    return undo_drift(phase, ct, part_of(table, 0))

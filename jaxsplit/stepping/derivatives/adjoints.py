@@ -11,20 +11,30 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.methods.method import Method
-from jaxsplit.stepping.backward_step import backpropagated, taken, undone
-from jaxsplit.stepping.chain import STARTS, Chain
+from jaxsplit.stepping.derivatives.backward_step import backpropagated, taken, undone
+from jaxsplit.stepping.derivatives.chain import STARTS, Chain
 from jaxsplit.stepping.segments import (
     Cotangent,
     Entry,
     Segment,
-    all_in_lane,
     block_length,
     zero_if_unused,
 )
 from jaxsplit.systems.system import Phase, Reversibility, System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Linearization, Moving, with_derivatives
-from jaxsplit.trees import PyTree, minus, nan_unless, part_of, row_at, select, size_of, with_row
+from jaxsplit.trees import (
+    PyTree,
+    all_true,
+    minus,
+    nan_unless,
+    part_of,
+    row_at,
+    select,
+    size_of,
+    with_row,
+    zeros_like,
+)
 
 CHECKPOINTS = 64
 _MOST_REPLAYS = 20  # with 64 checkpoints, more than enough for 2**52 steps
@@ -108,12 +118,12 @@ def _as_chain(point: Linearization) -> Linearization:
 
 
 def _push_chain(point: Linearization, tangent: tuple[PyTree, Phase]) -> Phase:
-    rows = _stacked(tangent[1], jax.tree.map(jnp.zeros_like, point.end))
+    rows = _stacked(tangent[1], zeros_like(point.end))
     return part_of(_push(_as_chain(point), (tangent[0], rows)), slice(STARTS, None))
 
 
 def _pull_chain(adjoint: Adjoint, point: Linearization, incoming: Phase) -> Cotangent:
-    values, starts = jax.tree.map(jnp.zeros_like, (point.parameters.values, point.start))
+    values, starts = zeros_like((point.parameters.values, point.start))
     values, rows = adjoint.sweep(adjoint, _as_chain(point), (values, _stacked(starts, incoming)))
     return values, part_of(rows, slice(STARTS))
 
@@ -167,7 +177,7 @@ def _retrace(point: Linearization, ct: Cotangent, digits: float) -> tuple[Cotang
     if isinstance(segment, Chain):
         start = jax.vmap(segment.start_of)(np.arange(len(segment), dtype="int32"))
     checks = jax.tree.map(agrees, sizes(minus(reached, start)), size, sizes(point.end))
-    return ct, all_in_lane(checks, point.lanes.shape)
+    return ct, all_true(checks, point.lanes.shape)
 
 
 def reversible(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotangent:

@@ -14,7 +14,17 @@ import jax.numpy as jnp
 from jaxsplit.stepping.segments import Cotangent, Entry, EqualSteps, Segment, zero_if_unused
 from jaxsplit.stepping.stepper import Tick
 from jaxsplit.systems.system import Phase
-from jaxsplit.trees import PyTree, added, nan_unless, pytree, row_at, select, static, with_row
+from jaxsplit.trees import (
+    PyTree,
+    added,
+    nan_unless,
+    pytree,
+    row_at,
+    select,
+    static,
+    with_row,
+    zeros_like,
+)
 
 STARTS = 2
 """A chain's tangents have a row for its start, one for the run's, and one for each link's end."""
@@ -77,7 +87,7 @@ class Chain(Segment):
 
     def pulled(self, place: Place, step: Callable[..., Any], ct: Cotangent) -> tuple[Any, Any]:
         own = row_at(ct[1], place.link + STARTS)
-        none = jax.tree.map(jnp.zeros_like, (ct[0], own))
+        none = zeros_like((ct[0], own))
         result, moved = step((none[0], own))
         moved = nan_unless(jnp.logical_not(place.has_failed), moved)
         by_values, by_phase = zero_if_unused(own, moved, self.lanes)

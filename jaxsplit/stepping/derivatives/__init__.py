@@ -1,0 +1,1 @@
+"""Tangents and adjoints of the segments of a run."""
