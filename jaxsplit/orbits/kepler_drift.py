@@ -27,8 +27,8 @@ MAX_MOVES = 4096
 COMPLEX_MOVES = 64
 # These many terms give Stumpff's functions to rounding for |z| up to the reach.
 _TERMS, _REACH = 8, 0.75
-# Up to this many orbits fit one vector of a CPU, and are quicker if they fill it.
-_VECTOR = 8
+# So many numbers fit one vector of any CPU. A few orbits are quicker if they fill their vectors.
+VECTOR = 4
 
 
 class _Point(NamedTuple):
@@ -94,8 +94,8 @@ def _unit_conic(gm: Array, x_dot_v: Array, beta: Array) -> Conic:
 
 def _solve(lanes: Lanes, operands: Operands) -> list[Array]:
     count = len(operands.own[0])
-    if lanes.on_cpu and not lanes.shape and _VECTOR / 2 < count < _VECTOR:
-        padded = (jnp.pad(operand, (0, _VECTOR - count)) for operand in operands.own)
+    if lanes.on_cpu and not lanes.shape and VECTOR < count < 2 * VECTOR:
+        padded = (jnp.pad(operand, (0, 2 * VECTOR - count)) for operand in operands.own)
         return [result[:count] for result in _walk(True, *padded)]
     return list(_walk(lanes.on_cpu, *operands.own))
 

@@ -15,7 +15,10 @@ from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.compiling import CPU_OPTIONS, FOR_SHORT_LOOPS, compiled
+from jaxsplit.trees import size_of
+
+_FEW_NUMBERS = 48  # in the positions of planets whose loops are short
 
 
 def integrate(
@@ -89,7 +92,10 @@ def integrate(
         None if spread is None and not runner_of_particles(options, job) else devices.mesh_for(job)
     )
     with bar_number(progress) as bar:
-        solution, last_good = _run(options, mesh, job._replace(bar=bar) if progress else job)
+        is_short = job.system.kind == "near-integrable" and size_of(job.state.x) <= _FEW_NUMBERS
+        solution, last_good = _runs[is_short](
+            options, mesh, job._replace(bar=bar) if progress else job
+        )
         report(options, job, solution, last_good)
     return solution
 
@@ -117,4 +123,8 @@ def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, An
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(job)
 
 
-_run = compiled(_run_on, (0, 1), check=lambda options, mesh, job: raise_for_run(*job[:6]))
+def _check(options: Options, mesh: Mesh | None, job: Job) -> None:
+    raise_for_run(*job[:6])
+
+
+_runs = [compiled(_run_on, (0, 1), _check, options) for options in (CPU_OPTIONS, FOR_SHORT_LOOPS)]

@@ -1,6 +1,7 @@
 """The splitting of Wisdom and Holman (1991): Kepler drifts in Jacobi coordinates, and kicks by
 what those leave out."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.gravity.direct import over_cube
-from jaxsplit.orbits import jacobi
+from jaxsplit.gravity.direct import Gravity, over_cube
+from jaxsplit.orbits import few_planets, jacobi
 from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
 from jaxsplit.systems.bodies.collisions import with_fates
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
+from jaxsplit.tracing.differentiation import with_form_for_cpu
 from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import all_finite, pytree, select
 
@@ -61,22 +63,22 @@ class Planetary(NBody):
     def leave(self, phase: Phase) -> tuple[jax.Array, jax.Array]:
         return jacobi.from_jacobi(self._gm, phase.x).T, jacobi.from_jacobi(self._gm, phase.v).T
 
+    def _in_best_form(
+        self, plain: Callable[..., Any], quick: Callable[..., Any], *args: Any
+    ) -> Any:
+        if few_planets.are_few(len(self.masses)):
+            return with_form_for_cpu(plain, quick, self._gm, *args)
+        return plain(self._gm, *args)
+
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
-        # The centre of mass takes a stand-in orbit through the solver, for no time.
-        centre = jacobi.is_first(self.masses)
-        x, v = jnp.where(centre, 1, phase.x), jnp.where(centre, 0, phase.v)
-        dx, dv = kepler_increments(jacobi.enclosed(self._gm), x, v, jnp.where(centre, 0, h))
-        phase = computed_once(phase.add(x=jnp.where(centre, h * phase.v, dx), v=dv))
+        motion = phase.x, phase.v
+        dx, dv = self._in_best_form(_drift_changes, few_planets.drift_changes, h, motion)
+        phase = computed_once(phase.add(x=dx, v=dv))
         return phase if self.extra is None else phase.add(w=dv)
 
     def field(self, t: Any, phase: Phase) -> jax.Array:
-        gm, centre = self._gm, jacobi.is_first(self.masses)
-        # In a batch XLA would otherwise repeat each sum in its readers, or store all its terms.
-        x = computed_once(jacobi.heliocentric(gm, phase.x))
-        whole = computed_once(self.gravity.accelerations(x.T).T)
-        r2 = jnp.sum(phase.x * phase.x, axis=0) + centre
-        in_drift = -over_cube(jnp.where(centre, 0, jacobi.enclosed(gm)), r2) * phase.x
-        return jacobi.offsets(gm, whole) - in_drift
+        plain = functools.partial(_field, self.massive, self.axis_name)
+        return self._in_best_form(plain, few_planets.field, phase.x)
 
     def kick(self, t: Any, phase: Phase, field: jax.Array, span: Span) -> Phase:
         extra = self.extra
@@ -94,6 +96,24 @@ class Planetary(NBody):
         # A head-on fall makes the drift NaN. Judged as a rebound, it counts as the collision it is.
         rebound = before.replace(v=-before.v)
         return super().status(before, select(all_finite(after), after, rebound), h)
+
+
+def _drift_changes(gm: jax.Array, h: Any, motion: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
+    # The centre of mass takes a stand-in orbit through the solver, for no time.
+    centre = jacobi.is_first(gm)
+    x, v = jnp.where(centre, 1, motion[0]), jnp.where(centre, 0, motion[1])
+    dx, dv = kepler_increments(jacobi.enclosed(gm), x, v, jnp.where(centre, 0, h))
+    return jnp.where(centre, h * motion[1], dx), dv
+
+
+def _field(massive: Any, axis_name: str | None, gm: jax.Array, x: jax.Array) -> jax.Array:
+    centre, gravity = jacobi.is_first(gm), Gravity(gm, np.zeros((), gm.dtype), massive, axis_name)
+    # In a batch XLA would otherwise repeat each sum in its readers, or store all its terms.
+    places = computed_once(jacobi.heliocentric(gm, x))
+    whole = computed_once(gravity.accelerations(places.T).T)
+    r2 = jnp.sum(x * x, axis=0) + centre
+    in_drift = -over_cube(jnp.where(centre, 0, jacobi.enclosed(gm)), r2) * x
+    return jacobi.offsets(gm, whole) - in_drift
 
 
 def planetary(

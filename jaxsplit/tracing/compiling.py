@@ -13,6 +13,8 @@ from jax.extend.core import find_top_trace
 
 # XLA stops at 256-bit vectors unless asked; where there is AVX-512 this is 1.5 times as fast.
 CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# At its highest level, LLVM unrolls loops over a few numbers before it would vectorise them.
+FOR_SHORT_LOOPS = CPU_OPTIONS | {"xla_backend_optimization_level": 2}
 IS_OLD_JAX = jax.__version_info__ < (0, 11)
 # Unless told this, jax 0.10 runs each operation of all but the smallest loops as a call of its own.
 # It cannot be given for one program, only in `XLA_FLAGS`.
@@ -76,9 +78,12 @@ def nothing_cached() -> contextlib.AbstractContextManager[None]:
 
 
 def compiled(
-    function: Callable[..., Any], static_argnums: Any = (), check: Callable[..., Any] | None = None
+    function: Callable[..., Any],
+    static_argnums: Any = (),
+    check: Callable[..., Any] | None = None,
+    options: dict[str, int] = CPU_OPTIONS,
 ) -> Callable[..., Any]:
-    """`jax.jit` under `own_settings`. An outermost call also gets the CPU's options.
+    """`jax.jit` under `own_settings`. An outermost call also gets these `options` on a CPU.
 
     If that call is about to compile, `check` sees its numbers first, and may refuse them.
     """
@@ -94,7 +99,7 @@ def compiled(
     outermost = functools.partial(
         jax.jit, checked if check else function, static_argnums=static_argnums
     )
-    tuned, untuned = outermost(compiler_options=CPU_OPTIONS), outermost()
+    tuned, untuned = outermost(compiler_options=options), outermost()
 
     def call(*args: Any) -> Any:
         if is_outermost():

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad
 
 from jaxsplit.tracing.compiling import own_settings
+from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, kernel_p, slots_of
 from jaxsplit.tracing.passes.lanes import with_lanes
 from jaxsplit.trees import PyTree, zeros_like
@@ -80,6 +81,25 @@ def call_with_equivalent(kernel: Kernel, equivalent: Callable[..., PyTree], *par
         return moving.jvp(lambda operands: function(*jax.tree.leaves(operands)), tangents)
 
     return dataclasses.replace(kernel, jvp=jvp)(Operands(*parts))
+
+
+def with_form_for_cpu(
+    function: Callable[..., PyTree], quick: Callable[..., PyTree], *args: PyTree
+) -> PyTree:
+    """`function(*args)`, which is like `args[-1]`. A CPU takes its values from `quick(*args)`."""
+    slots = slots_of(Operands(args, None))
+
+    def in_lanes(form: Callable[..., PyTree], operands: Operands) -> PyTree:
+        examples = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), slots.shared)
+        return Flow.of(form, *examples)(*operands.shared)
+
+    def run(lanes: Lanes, operands: Operands) -> PyTree:
+        return in_lanes(quick if lanes.on_cpu else function, operands)
+
+    def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+        return moving.jvp(functools.partial(in_lanes, function), tangents)
+
+    return Kernel(run, slots, slots.shared[-1], None, jvp=jvp, name="values")(Operands(args, None))
 
 
 def with_derivatives(

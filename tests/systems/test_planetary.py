@@ -45,6 +45,23 @@ def test_planetary_nbody_and_rebound_give_the_same_motion_in_the_users_frame(sta
         np.testing.assert_allclose([run.x, run.v], expected, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize(
+    "count", [5, pytest.param(6, marks=pytest.mark.slow), pytest.param(9, marks=pytest.mark.slow)]
+)
+@pytest.mark.unoptimized
+def test_a_few_planets_and_two_particles_at_one_place_move_as_in_rebound(count):
+    masses = np.r_[1, 1e-4 * np.arange(1, count - 2), 0, 0]
+    rank = np.minimum(np.arange(count - 1.0), count - 3)
+    start = js.orbits.from_planets(masses, 1.6**rank, 0.05, 0.1, rank, 2 * rank, 3 * rank)
+    twice = jax.tree.map(lambda a: np.array([a, a]), (start.x, start.v))
+    system = js.planetary(masses, n_massive=count)
+    alone = js.integrate(system, start, 20.0, dt=0.1).x
+    together = js.integrate_batch(system, js.State(*twice), 20.0, dt=0.1).x
+    without_twin = js.State(start.x[:-1], start.v[:-1])
+    wanted = ias15(masses[:-1], without_twin, 20.0)[0][[*range(count - 1), -1]]
+    np.testing.assert_allclose([alone, *together], [wanted] * 3, rtol=0, atol=1e-11)
+
+
 def test_two_bodies_move_exactly_at_any_step():
     masses = np.array([1.0, 0.3])
     x, v = np.array([[0, 0], [0.01, 0.0]]), np.array([[0, 0], [0, np.sqrt(1.3 * 1.99 / 0.01)]])

@@ -99,6 +99,8 @@ def _pad(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any, filler: Any) -> Any:
     widths = eqn.params["padding_config"]
     if any(low < 0 or high < 0 or between for low, high, between in widths):
         return None
+    if any(low + high and n > 3 for (low, high, _), n in zip(widths, value.shape, strict=False)):
+        return None  # beyond the components of a vector, XLA's own is quicker
     for axis, (low, high, _) in enumerate(widths):
         if low or high:
             shapes = [(*value.shape[:axis], n, *value.shape[axis + 1 :]) for n in (low, high)]
@@ -145,7 +147,7 @@ def _reduce_truths(eqn: JaxprEqn, lanes: tuple[int, ...], value: Any) -> Any:
     """`all` and `any`, which XLA takes one entry at a time unless they are written out."""
     axes = eqn.params["axes"]
     combine = lax.bitwise_and if eqn.primitive.name == "reduce_and" else lax.bitwise_or
-    if not 0 < math.prod(value.shape[i] for i in axes) <= _SHORT:
+    if not 0 < math.prod(value.shape[i] for i in axes) <= _SHORT**2:
         return as_written(eqn, [value])[0]
     for axis in axes:
         value = functools.reduce(combine, _components(value, axis))
