@@ -3,7 +3,9 @@
 PYTHON ?= $(shell .ci/pythons | tail -n 1)
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n auto --dist worksteal
+# Compiling is most of the tests' time, and is a twentieth quicker with its heap in large pages.
+PYTEST = GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864 \
+	$(BIN)/python -m pytest -q -n auto --dist worksteal
 
 .PHONY: demo test test-slow test-all test-oldest oldest-environment lint docs bench
 

@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxsplit.arrays import whole_number
 from jaxsplit.running.arguments import prepare_until
+from jaxsplit.running.faults import raise_for_run
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, Start, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
@@ -211,7 +212,7 @@ def _next_zero(
     return new, (t, root.phase, entry)
 
 
-@compiled_for(0, 1, 2, 3)
+@compiled_for(0, 1, 2, 3, check=lambda *args: raise_for_run(*args[4][:6]))
 def _search(
     options: Options, max_count: int, direction: int, terminal: bool, job: Job, function: Function
 ) -> tuple[Solution, Any]:

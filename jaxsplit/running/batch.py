@@ -17,7 +17,7 @@ from jaxsplit.running.reports import warn_of_trouble
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.system import System
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.trees import PyTree, part_of
 
 Axes = tuple[int | None, ...]
@@ -61,7 +61,8 @@ def integrate_batch(
     if status is None:
         raise_for_batch(*job[:6])
     else:
-        _raise_for_first_invalid(job, axes, status)
+        for orbit in np.flatnonzero(status == Status.INVALID_INPUT)[:1]:
+            _raise_for_orbit(job, axes, orbit)
         warn_of_trouble(choices, solution, last_good)
     return solution
 
@@ -94,18 +95,26 @@ def batch_axes(job: Job, in_axes: Any) -> tuple[Axes, int]:
     return tuple(axes), next(iter(sizes))
 
 
-def _raise_for_first_invalid(job: Job, axes: Axes, status: np.ndarray) -> None:
-    for i in np.flatnonzero(status == Status.INVALID_INPUT)[:1]:
-        leaves, structure = jax.tree.flatten(job)
-        pairs = zip(leaves, axes, strict=True)
-        one = structure.unflatten(a if axis is None else a.take(i, axis) for a, axis in pairs)
-        try:
-            raise_for_run(*one[:6])
-        except ValueError as error:
-            raise ValueError(f"orbit {i}: {error}") from None
+def _raise_for_orbit(job: Job, axes: Axes, orbit: Any) -> None:
+    leaves, structure = jax.tree.flatten(job)
+    pairs = zip(leaves, axes, strict=True)
+    one = structure.unflatten(a if axis is None else np.take(a, orbit, axis) for a, axis in pairs)
+    try:
+        raise_for_run(*one[:6])
+    except ValueError as error:
+        raise ValueError(f"orbit {orbit}: {error}") from None
 
 
-def _run_batch(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
+def _raise_for_shared(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> None:
+    """A fault in what all orbits share shows in the first, with no wait for the compiler."""
+    if choices.orbits and all(
+        getattr(a, "is_fully_addressable", True) for a in jax.tree.leaves(job)
+    ):
+        _raise_for_orbit(jax.device_get(job), axes, 0)
+
+
+@compiled_for(0, 1, 2, check=_raise_for_shared)
+def _run(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
     leaves, structure = jax.tree.flatten(job)
     pairs = list(zip(leaves, axes, strict=True))
     batched = [jnp.moveaxis(a, axis, 0) for a, axis in pairs if axis is not None]
@@ -145,6 +154,3 @@ def _order_of_work(job: Job, axes: Axes, count: int, shards: int) -> Any:
     elif count % shards == 0 and (shards == 1 or (is_fixed and not own_times)):
         return None
     return order[devices.interleaved(count, shards)]
-
-
-_run = compiled(_run_batch, static_argnums=(0, 1, 2))

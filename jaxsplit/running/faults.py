@@ -7,12 +7,18 @@ when the numbers are known, and to set the status when they are not.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.arrays import is_concrete
 from jaxsplit.state import Fates, State
 from jaxsplit.systems.system import Fault, System, raise_known
 from jaxsplit.trees import PyTree, all_finite
+
+
+def _extremes(ts: Any) -> tuple[Any, Any]:
+    """All that is asked of the times is asked of these, as each reduction takes long to compile."""
+    return ts.min(), ts.max()
 
 
 def _plain_faults(
@@ -25,7 +31,7 @@ def _plain_faults(
         )
         for name in ("t" if system.has_fates else "xvt")
     ]
-    faults.append((~all_finite(ts), "ts holds NaN or infinity: give finite times"))
+    faults.append((~all_finite(_extremes(ts)), "ts holds NaN or infinity: give finite times"))
     if tol is not None:
         precision = np.finfo(tol.dtype)
         least = 1e-15 if precision.bits == 64 else 5e-7
@@ -50,11 +56,12 @@ def _plain_faults(
 
 def _grid_faults(state: State, ts: Any, dt: Any, steps: Any) -> list[Fault]:
     precision = np.finfo(ts.dtype)
-    most, span = 2**precision.nmant, abs(ts - state.t).max()
+    (first, last), xp = _extremes(ts), np if all(map(is_concrete, (ts, state.t))) else jnp
+    most, span = 2**precision.nmant, xp.maximum(last - state.t, state.t - first)
     step = span / steps if dt is None else dt
     name = "steps" if dt is None else "dt"
     wider = ", or use float64" if precision.bits < 64 else ""
-    blurred = (step < precision.eps / 2 * abs(ts).max()) | (step < precision.eps / 2 * abs(state.t))
+    blurred = step < precision.eps / 2 * xp.maximum(xp.maximum(-first, last), abs(state.t))
     return [
         (
             span / most > dt if steps is None else steps > most,
@@ -77,7 +84,7 @@ def run_faults(system: System, state: State, ts: Any, dt: Any, steps: Any, tol: 
             f"ts lie on both sides of the start, but {system.name} gives each body one fate: "
             "run each side on its own"
         )
-        faults.append(((ts > state.t).any() & (ts < state.t).any(), message))
+        faults.append(((ts.max() > state.t) & (ts.min() < state.t), message))
     if dt is not None or steps is not None:
         faults += _grid_faults(state, ts, dt, steps)
     return faults + system.faults(state)

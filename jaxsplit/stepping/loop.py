@@ -154,7 +154,7 @@ def _visit(course: Course, carry: _Carry, phase: Phase) -> Visit:
     approach = node.index if course.rule.shares_steps() else carry.approach  # the shared one ran on
     proposal = course.rule.propose(node, carry.target, approach)
     proposal = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ok.shape), proposal)
-    return Visit(phase, ok, node._replace(reused=None), proposal)
+    return Visit(select(ok, phase, node.phase), ok, node._replace(reused=None), proposal)
 
 
 def _record(

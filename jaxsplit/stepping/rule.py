@@ -139,9 +139,11 @@ class StepRule:
 
 def targets_in_order(ts: jax.Array, t0: Any, start_elapsed: Any, index: Any) -> Target:
     """The times in the order of the visits: outward from the start, one side after the other."""
-    offset = lax.stop_gradient(ts - t0 - start_elapsed)
+    offset, least, most = (
+        lax.stop_gradient(t - t0 - start_elapsed) for t in (ts, ts.min(), ts.max())
+    )
     # The side with the farthest time comes last, so that the run ends there.
-    last = jnp.where(offset.max() >= -offset.min(), 1, -1).astype(index.dtype)
+    last = jnp.where(most >= -least, 1, -1).astype(index.dtype)
     on_last_side = offset * last >= 0
     row = _order(on_last_side, abs(offset))
     direction = jnp.where(on_last_side[row], last, -last)

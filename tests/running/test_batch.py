@@ -54,6 +54,15 @@ def test_new_batch_of_the_same_shape_compiles_nothing_and_bad_orbits_are_named(c
     assert len(compiles) == before
 
 
+def test_a_shared_fault_is_refused_before_anything_is_compiled(compiles):
+    system = js.newtonian(lambda t, x: -(x**5))
+    with pytest.raises(ValueError, match="tol is a relative error"):
+        js.integrate_batch(system, js.State(np.ones(7), np.ones(7)), 1.0, tol=-1.0)
+    with pytest.raises(ValueError, match="tol is a relative error"):
+        js.crossings(system, js.State(1.0, 1.0), 1.0, lambda s: s.x, max_count=2, tol=-1.0)
+    assert compiles == []
+
+
 def test_sizes_that_disagree_are_named():
     system = js.newtonian(gravity, np.ones(3))
     with pytest.raises(ValueError, match=r"3 in system.*2 in state\.x"):

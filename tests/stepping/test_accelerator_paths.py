@@ -79,6 +79,19 @@ def test_groups_of_saved_times_give_the_derivatives_of_the_closed_form(options, 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_as_on_an_accelerator")
 @pytest.mark.unoptimized
+def test_the_rows_before_an_orbit_of_a_batch_fails_keep_their_derivatives():
+    def loss(x):
+        system = js.newtonian(lambda t, x: -x + 0 * jnp.sqrt(x + 1.5))
+        rows = js.integrate_batch(system, js.State(x, 0 * x), [1.0, 4.0, 5.0], dt=0.1, check=False)
+        return jnp.where(rows.ok, rows.x, 0).sum()
+
+    wanted = np.cos(1) + np.array([np.cos(4) + np.cos(5), 0])
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.array([1.0, 2.0])), wanted, rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_as_on_an_accelerator")
+@pytest.mark.unoptimized
 def test_a_group_of_saved_times_has_second_derivatives():
     found = jax.hessian(lambda k: swing(k, 1.0, TIMES, dt=0.1).sum())(1.0)
     wanted = np.sum(TIMES * (np.sin(TIMES) - TIMES * np.cos(TIMES))) / 4

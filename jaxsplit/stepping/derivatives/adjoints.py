@@ -177,7 +177,7 @@ def _retrace(point: Linearization, ct: Cotangent, digits: float) -> tuple[Cotang
     if isinstance(segment, Chain):
         start = jax.vmap(segment.start_of)(np.arange(len(segment), dtype="int32"))
     checks = jax.tree.map(agrees, sizes(minus(reached, start)), size, sizes(point.end))
-    return ct, all_true(checks, point.lanes.shape)
+    return ct, all_true(checks, point.lanes.shape) | (segment.count == 0)
 
 
 def reversible(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotangent:

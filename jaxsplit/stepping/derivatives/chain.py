@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxsplit.stepping.segments import Cotangent, Entry, EqualSteps, Segment, zero_if_unused
 from jaxsplit.stepping.stepper import Tick
 from jaxsplit.systems.system import Phase
+from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import (
     PyTree,
     added,
@@ -58,6 +59,7 @@ class Chain(Segment):
     lanes: tuple[int, ...] = static()
 
     stepper = property(lambda self: self.links.stepper)  # type: ignore[assignment]
+    count = property(lambda self: self.links.count.sum(0))
     parts = property(lambda self: self.links.parts)
 
     def __len__(self) -> int:
@@ -86,15 +88,20 @@ class Chain(Segment):
         return result, with_row(tangent, moved, place.link + STARTS)
 
     def pulled(self, place: Place, step: Callable[..., Any], ct: Cotangent) -> tuple[Any, Any]:
-        own = row_at(ct[1], place.link + STARTS)
+        source, turns_back = self._source(place)
+        # All are read before any is written, or XLA would copy all the rows at each turn.
+        places = place.link + STARTS, source, 1
+        own, *earlier = computed_once([row_at(ct[1], row) for row in places])
         none = zeros_like((ct[0], own))
         result, moved = step((none[0], own))
         moved = nan_unless(jnp.logical_not(place.has_failed), moved)
         by_values, by_phase = zero_if_unused(own, moved, self.lanes)
-        rows = with_row(ct[1], none[1], place.link + STARTS)
-        source, turns_back = self._source(place)
-        for row, is_read in ((source, ~turns_back), (1, turns_back)):
-            rows = with_row(rows, added(row_at(rows, row), select(is_read, by_phase, none[1])), row)
+        read = select(place.is_first, earlier[0], none[1])
+        new = none[1], select(turns_back, read, added(read, by_phase))
+        new = computed_once((*new, select(turns_back, added(earlier[1], by_phase), earlier[1])))
+        rows = ct[1]
+        for row, value in zip(places, new, strict=True):
+            rows = with_row(rows, value, row)
         return result, (added(ct[0], by_values), rows)
 
     def tick(self, place: Place) -> Tick:
@@ -146,7 +153,7 @@ class Chain(Segment):
         return entry._replace(place=Place(number, own == 0, entry.place))
 
     def end_in(self, place: Place, ends: Phase) -> Phase:
-        return row_at(ends, place.link)
+        return computed_once(row_at(ends, place.link))
 
     def with_end(self, place: Place, ends: Phase, phase: Phase) -> Phase:
-        return with_row(ends, phase, place.link)
+        return with_row(ends, computed_once(phase), place.link)
