@@ -114,8 +114,10 @@ class Gravity:
 
         if x.dtype != jnp.float64:
             return self._sum(_pull, x).T
-        if len(self.massive) == len(x) >= _MUTUAL and self.axis_name is None:
-            pulls = _pulls_among_all(x, jnp.asarray(self.gm), jnp.asarray(self.softening))
+        if len(self.massive) == len(x) >= _MUTUAL:
+            pulls = _pulls_among_all(
+                self.axis_name, x, jnp.asarray(self.gm), jnp.asarray(self.softening)
+            )
         else:
             pulls = self._sum(_pull_in_float64, x)
         return jnp.where(abs(x) < _FARTHEST, pulls.T, jnp.nan)
@@ -194,23 +196,23 @@ class Gravity:
 
 
 @own_settings()
-def _pulls_one_way(x: jax.Array, gm: jax.Array, softening: jax.Array) -> jax.Array:
-    return Gravity(gm, softening, range(len(x)))._sum(_pull_in_float64, x)
+def _pulls_one_way(axis_name: str | None, x: jax.Array, gm: jax.Array, softening: Any) -> jax.Array:
+    return Gravity(gm, softening, range(len(x)), axis_name)._sum(_pull_in_float64, x)
 
 
-@jax.custom_jvp
-def _pulls_among_all(x: jax.Array, gm: jax.Array, softening: jax.Array) -> jax.Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _pulls_among_all(axis_name: str | None, x: jax.Array, gm: jax.Array, softening: Any) -> Any:
     """The accelerations, (d, N). Derivatives take each pair twice, which needs less memory."""
     return lax.platform_dependent(
         x,
         gm,
         softening,
-        cpu=lambda x, *rest: mutual_accelerations(_inverse_cube, x.T, *rest),
-        default=_pulls_one_way,
+        cpu=lambda x, *rest: mutual_accelerations(_inverse_cube, axis_name, x.T, *rest),
+        default=functools.partial(_pulls_one_way, axis_name),
     )
 
 
 @functools.partial(_pulls_among_all.defjvp, symbolic_zeros=True)
-def _pulls_among_all_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _pulls_among_all_jvp(axis_name: str | None, primals: Any, tangents: Any) -> tuple[Any, Any]:
     moving, dots = Moving.of(primals, tangents)
-    return moving.jvp(lambda args: _pulls_one_way(*args), dots)
+    return moving.jvp(lambda args: _pulls_one_way(axis_name, *args), dots)

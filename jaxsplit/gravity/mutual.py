@@ -5,6 +5,7 @@ in round k, the column k places to its right. Neighbouring columns are the lanes
 pulls on both sides are sums down the rows, and nothing is transposed or summed across a vector.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +16,9 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.tiles import untiled
-from jaxsplit.trees import total
+from jaxsplit.tracing.compiling import IS_OLD_JAX
+from jaxsplit.tracing.roots import rsqrt_is_vectorised
+from jaxsplit.trees import added
 
 # The r⁻³ of so many rows against as many, in so many columns, fill the first-level cache.
 _ROWS, _LANES = 16, 16
@@ -25,50 +27,71 @@ _LEAST_SQUARE = 1e-102
 
 
 def mutual_accelerations(
-    inverse_cube: Callable[[jax.Array], jax.Array], x: jax.Array, gm: jax.Array, softening: Any
+    inverse_cube: Callable[[jax.Array], jax.Array],
+    axis_name: str | None,
+    x: jax.Array,
+    gm: jax.Array,
+    softening: Any,
 ) -> jax.Array:
-    """The accelerations of N bodies that all pull, in float64. Both they and x are (d, N)."""
+    """The accelerations of N bodies that all pull, in float64. Both they and x are (d, N).
+
+    Inside a `shard_map`, `axis_name` gives each device a share of the columns.
+    """
     d, count = x.shape
     columns = _LANES * math.ceil(count / _ROWS / _LANES)
-    rows, last_round = math.ceil(count / columns), columns // 2
+    rows, last_round = 2 * math.ceil(count / columns / 2), columns // 2
     half_square = softening**2 / 2 + jnp.where(gm == 0, _LEAST_SQUARE, 0)
     # What fills the table is infinitely soft, and so is a body towards itself.
     filler = np.tile(np.r_[np.zeros(d + 1), np.inf][:, None], rows * columns - count)
     table = jnp.block([[jnp.vstack([x, gm, half_square]), filler]]).reshape(d + 2, rows, columns)  # type: ignore[arg-type]
     table = jnp.concatenate([table, table[..., : last_round + 1]], axis=-1)
+    # Where a root needs the divider, the divisions are left to the sums, which else leave it idle.
+    divides = not (IS_OLD_JAX or rsqrt_is_vectorised())
     itself = np.diag(np.full(rows, np.inf))[..., None]
 
     def window(array: jax.Array, first: Any) -> jax.Array:
         return lax.dynamic_slice_in_dim(array, first, _LANES, axis=-1)
 
-    def pulls(sources: jax.Array, targets: jax.Array, weights: jax.Array, axis: int) -> jax.Array:
-        def pull(row: int) -> jax.Array:
-            source = sources[:, row : row + 1]
-            return source[d] * lax.index_in_dim(weights, row, axis, False) * (source[:d] - targets)
+    def with_more(sums: jax.Array, more: jax.Array, first: Any) -> jax.Array:
+        return lax.dynamic_update_slice_in_dim(sums, window(sums, first) + more, first, axis=-1)
 
-        return total(map(pull, range(rows)))
+    # XLA gives each array a loop of its own, which would repeat all that the components share. Only
+    # a reduction makes several at once. Its loop is vectorised if the reduction is over a few rows,
+    # except by jax 0.10, which gets all components as one array and no reduction.
+    height, parts = (1, [slice(d)]) if IS_OLD_JAX else (2, [slice(i, i + 1) for i in range(d)])
 
-    def play(on_others: jax.Array, first: Any) -> tuple[jax.Array, jax.Array]:
-        ours = window(table, first)
+    def pulls(sources: jax.Array, targets: jax.Array, powers: jax.Array, axis: int) -> list[Any]:
+        def pull(row: int) -> list[jax.Array]:
+            source = sources[:, row : row + height, None]
+            power = lax.slice_in_dim(powers, row, row + height, axis=axis).swapaxes(0, axis)
+            weight = (source[d] / power if divides else source[d] * power)[None]
+            return [weight * (source[part] - targets[part, None]) for part in parts]
+
+        sums = functools.reduce(added, map(pull, range(0, rows, height)))
+        return lax.reduce(sums, [np.zeros(())] * len(sums), added, (1,))
+
+    def play(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        first, ours = state[0], window(table, state[0])
 
         def one_round(carry: Any, k: Any) -> tuple[Any, None]:
-            on_ours, on_others, others = carry
+            on_ours, sums = carry
+            others = loops.computed_once(window(table, first + k))
             r2 = others[-1, :, None] + jnp.where(k == 0, itself, 0) + ours[-1]
             for axis in range(d):
                 r2 += (others[axis, :, None] - ours[axis]) ** 2
-            weights = inverse_cube(r2)
-            on_ours += pulls(others, ours[:d], weights, 0)
+            powers = loops.computed_once(r2 * lax.sqrt(r2) if divides else inverse_cube(r2))
             # In the first round and the last, each pair comes up from both sides.
-            back = jnp.where(k % last_round == 0, 0, pulls(ours, others[:d], weights, 1))
-            back += window(on_others, first + k)
-            on_others = lax.dynamic_update_slice_in_dim(on_others, back, first + k, axis=-1)
-            return (on_ours, on_others, window(table, first + k + 1)), None
+            back = jnp.concatenate(pulls(ours, others, powers, 1))
+            sums = with_more(sums, jnp.where(k % last_round == 0, 0, back), first + k)
+            return (added(on_ours, pulls(others, ours, powers, 0)), sums), None
 
-        start = jnp.zeros_like(ours[:d]), on_others, ours
-        on_ours, on_others, _ = loops.scan(one_round, start, np.arange(last_round + 1))[0]
-        return on_others, on_ours
+        start = [jnp.zeros_like(ours[part]) for part in parts], state[1]
+        on_ours, sums = loops.scan(one_round, start, np.arange(last_round + 1))[0]
+        return first + _LANES * devices, with_more(sums, jnp.concatenate(on_ours), first)
 
-    on_others, on_ours = loops.scan(play, jnp.zeros_like(table[:d]), np.arange(0, columns, _LANES))
-    wrapped = jnp.pad(on_others[..., columns:], ((0, 0), (0, 0), (0, last_round - 1)))
-    both = untiled(on_ours, columns) + on_others[..., :columns] + wrapped
-    return both.reshape(d, rows * columns)[:, :count]
+    device, devices = (lax.axis_index(axis_name), lax.axis_size(axis_name)) if axis_name else (0, 1)
+    start = _LANES * device, jnp.zeros_like(table[:d])
+    sums = loops.while_loop(lambda state: state[0] < columns, play, start)[1]
+    wrapped = jnp.pad(sums[..., columns:], ((0, 0), (0, 0), (0, last_round - 1)))
+    sums = (sums[..., :columns] + wrapped).reshape(d, rows * columns)[:, :count]
+    return loops.varying(lax.psum(sums, axis_name)) if axis_name else sums

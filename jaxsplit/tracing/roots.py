@@ -14,7 +14,7 @@ from jaxsplit.tracing.compiling import is_on_cpu
 @jax.custom_jvp
 def inverse_root(square: Any) -> jax.Array:
     """1 / √square."""
-    if jnp.result_type(square) != jnp.float64 or _rsqrt_is_vectorised():
+    if jnp.result_type(square) != jnp.float64 or rsqrt_is_vectorised():
         return lax.rsqrt(square)
     # The two signs keep XLA from turning this back into `rsqrt`.
     return -1 / -lax.sqrt(square)
@@ -28,7 +28,7 @@ def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array
 
 
 @functools.cache
-def _rsqrt_is_vectorised() -> bool:
+def rsqrt_is_vectorised() -> bool:
     """Without AVX-512, XLA takes a CPU's float64 `rsqrt` one at a time, four times as slowly."""
     if not is_on_cpu():
         return True
