@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -234,6 +234,10 @@ class Run:
         It is in the frame of the centre of mass, or with `max_distance` in that of the input.
         """
         return self._whole.energy
+
+    def __getattr__(self, name: str) -> NoReturn:
+        remedy = f": its rows are in .solution.{name}" * (name in ("t", "x", "v", "masses"))
+        raise AttributeError(f"a Run has no attribute {name!r}{remedy}")
 
     def __repr__(self) -> str:
         return (

@@ -15,7 +15,7 @@ from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System
-from jaxsplit.tracing.compiling import CPU_OPTIONS, FOR_SHORT_LOOPS, compiled
+from jaxsplit.tracing.compiling import FOR_SHORT_LOOPS, compiled
 from jaxsplit.trees import size_of
 
 _FEW_NUMBERS = 48  # in the positions of planets whose loops are short
@@ -91,11 +91,10 @@ def integrate(
     mesh = (
         None if spread is None and not runner_of_particles(options, job) else devices.mesh_for(job)
     )
+    has_few_planets = job.system.kind == "near-integrable" and size_of(job.state.x) <= _FEW_NUMBERS
+    program = _run_few_planets if has_few_planets else _run
     with bar_number(progress) as bar:
-        is_short = job.system.kind == "near-integrable" and size_of(job.state.x) <= _FEW_NUMBERS
-        solution, last_good = _runs[is_short](
-            options, mesh, job._replace(bar=bar) if progress else job
-        )
+        solution, last_good = program(options, mesh, job._replace(bar=bar) if progress else job)
         report(options, job, solution, last_good)
     return solution
 
@@ -127,4 +126,5 @@ def _check(options: Options, mesh: Mesh | None, job: Job) -> None:
     raise_for_run(*job[:6])
 
 
-_runs = [compiled(_run_on, (0, 1), _check, options) for options in (CPU_OPTIONS, FOR_SHORT_LOOPS)]
+_run = compiled(_run_on, (0, 1), _check)
+_run_few_planets = compiled(_run_on, (0, 1), _check, FOR_SHORT_LOOPS)

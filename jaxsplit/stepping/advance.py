@@ -44,10 +44,8 @@ def _kernel(course: Course, start: Position, origin: PyTree = None, name: str = 
     visit = Visit(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
     row = visit if course.row is None else course.row.result_types
     rows = jax.tree.map(lambda a: Slot((len(course.targets.t), *a.shape), a.dtype), row)
-    run, operands = (
-        functools.partial(integration_loop, size, row),
-        Operands(course, (start, origin)),
-    )
+    run = functools.partial(integration_loop, size, row)
+    operands = Operands(course, (start, origin))
     tiled_by = size if course.rule.shares_steps() else None
     return Kernel(run, slots_of(operands), (slots_of(start), rows), tiled_by, name=name)
 
@@ -83,7 +81,6 @@ def in_groups(
         targets = course.rule.planned(targets, start.node)
     targets = jax.tree.map(lambda column: column.reshape(groups, -1), targets)
     visit = functools.partial(_with_derivatives, course, adjoint._replace(segments=groups))
-
     origin = start[:2] if 1 < groups < count else None
 
     def visit_group(position: Position, numbered: tuple[Any, Target]) -> tuple[Position, PyTree]:
@@ -120,15 +117,14 @@ def _with_derivatives(
     turns_back = targets.turns_back & (np.arange(count) > 0)
 
     def before_each(first: Any, returned: Any, ends: Any) -> Any:
-        return (
-            first if count == 1 else jnp.where(turns_back, returned, jnp.append(first, ends[:-1]))
-        )
+        if count == 1:
+            return first
+        return jnp.where(turns_back, returned, jnp.append(first, ends[:-1]))
 
     def in_turn(*both: Any) -> Any:
         shape = jnp.shape(both[0])[1:]
-        return jnp.stack([jnp.broadcast_to(a, (count, *shape)) for a in both], 1).reshape(
-            2 * count, *shape
-        )
+        pairs = jnp.stack([jnp.broadcast_to(a, (count, *shape)) for a in both], 1)
+        return pairs.reshape(2 * count, *shape)
 
     nodes = (node._replace(phase=None) for node in (first, returned, visits.node))  # type: ignore[arg-type]
     whole = rule.segment(stepper, jax.tree.map(before_each, *nodes), visits.node, targets)

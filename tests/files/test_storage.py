@@ -23,6 +23,11 @@ def test_a_csv_reads_back_exactly_and_keeps_names_as_text(trio):
     np.testing.assert_array_equal(states, np.dstack([run.solution.x, run.solution.v]))
 
 
+def test_a_run_says_where_its_rows_are(trio):
+    with pytest.raises(AttributeError, match=r"its rows are in \.solution\.x"):
+        _ = js.io.run(trio, 10.5, every=1).x
+
+
 def test_a_npz_opens_with_numpy_alone_and_holds_the_settings(trio, assert_same_bits):
     run = js.io.run(trio, "10yr", every=10, units="au-day", out="out.npz")
     with np.load("out.npz", allow_pickle=False) as archive:
