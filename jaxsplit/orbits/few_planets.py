@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsplit.gravity.contacts import dot
 from jaxsplit.gravity.direct import over_cube
@@ -27,6 +28,12 @@ def are_few(count: int) -> bool:
 
 def _with_centre(changes: jax.Array) -> jax.Array:
     return jnp.pad(changes, ((0, 0), (1, 0)))
+
+
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Of two matrices. Written out, it is one vector loop along the rows."""
+    ones = [1] * len(right)
+    return computed_once(total(map(lax.mul, lax.split(left, ones, 1), lax.split(right, ones))))
 
 
 def drift_changes(gm: jax.Array, h: Any, motion: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
@@ -59,8 +66,8 @@ def field(gm: jax.Array, x: jax.Array) -> jax.Array:
         masses[first] + masses[second], (0, apart.shape[1] - len(first)), constant_values=1
     )
 
-    vectors = computed_once(total(x[:, j, None] * apart[j] for j in range(1, count)))
+    vectors = _product(x[:, 1:], apart[1:])
     weights = over_cube(jnp.where(both == 0, 0, gm[0]), dot(vectors, vectors) + (both == 0))
     vectors = vectors * computed_once(weights)
-    sums = computed_once(total(vectors[:, p, None] * effects[p] for p in range(terms)))
+    sums = _product(vectors[:, :terms], effects)
     return _with_centre(sums[:, : count - 1])

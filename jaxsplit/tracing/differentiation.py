@@ -94,7 +94,8 @@ def with_form_for_cpu(
         return Flow.of(form, *examples)(*operands.shared)
 
     def run(lanes: Lanes, operands: Operands) -> PyTree:
-        return in_lanes(quick if lanes.on_cpu else function, operands)
+        form = quick if lanes.on_cpu else function
+        return in_lanes(form, operands) if lanes.shape else form(*operands.shared)
 
     def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
         return moving.jvp(functools.partial(in_lanes, function), tangents)
