@@ -45,8 +45,12 @@ def mutual_accelerations(
     filler = np.tile(np.r_[np.zeros(d + 1), np.inf][:, None], rows * columns - count)
     table = jnp.block([[jnp.vstack([x, gm, half_square]), filler]]).reshape(d + 2, rows, columns)  # type: ignore[arg-type]
     table = jnp.concatenate([table, table[..., : last_round + 1]], axis=-1)
+    # XLA gives each array a loop of its own, which would repeat all that the components share. Only
+    # a reduction makes several at once. A short one is vectorised, except by jax 0.10.
+    is_joint = d <= 3 and not IS_OLD_JAX
+    height, parts = (2, [slice(i, i + 1) for i in range(d)]) if is_joint else (1, [slice(d)])
     # Where a root needs the divider, the divisions are left to the sums, which else leave it idle.
-    divides = not (IS_OLD_JAX or rsqrt_is_vectorised())
+    divides = is_joint and not rsqrt_is_vectorised()
     itself = np.diag(np.full(rows, np.inf))[..., None]
 
     def window(array: jax.Array, first: Any) -> jax.Array:
@@ -54,11 +58,6 @@ def mutual_accelerations(
 
     def with_more(sums: jax.Array, more: jax.Array, first: Any) -> jax.Array:
         return lax.dynamic_update_slice_in_dim(sums, window(sums, first) + more, first, axis=-1)
-
-    # XLA gives each array a loop of its own, which would repeat all that the components share. Only
-    # a reduction makes several at once. Its loop is vectorised if the reduction is over a few rows,
-    # except by jax 0.10, which gets all components as one array and no reduction.
-    height, parts = (1, [slice(d)]) if IS_OLD_JAX else (2, [slice(i, i + 1) for i in range(d)])
 
     def pulls(sources: jax.Array, targets: jax.Array, powers: jax.Array, axis: int) -> list[Any]:
         def pull(row: int) -> list[jax.Array]:

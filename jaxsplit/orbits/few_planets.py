@@ -15,6 +15,7 @@ from jaxsplit.gravity.contacts import dot
 from jaxsplit.gravity.direct import over_cube
 from jaxsplit.orbits import jacobi
 from jaxsplit.orbits.kepler_drift import VECTOR, kepler_increments
+from jaxsplit.tracing.compiling import are_loops_compiled_whole
 from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import total
 
@@ -23,7 +24,7 @@ _MOST = 9  # the work grows as the cube of the number of bodies
 
 def are_few(count: int) -> bool:
     """Whether these forms are the quicker. The plain ones are, where the bodies fill vectors."""
-    return 2 < count <= _MOST and count % VECTOR != 0
+    return 2 < count <= _MOST and count % VECTOR != 0 and are_loops_compiled_whole()
 
 
 def _with_centre(changes: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsplit.arrays import is_concrete
-from jaxsplit.tracing.compiling import CPU_OPTIONS, IS_OLD_JAX, OLD_JAX_OPTIONS
+from jaxsplit.tracing.compiling import CPU_OPTIONS, LOOP_OPTIONS
 from jaxsplit.trees import PyTree
 
 AXIS = "jaxsplit"
@@ -18,8 +18,8 @@ def use_all_cores() -> int:
     """Give JAX a CPU device for each core, so that batches and large N-body sums use them all.
 
     Call it at the top of a script, before JAX computes anything. It also lets XLA use the widest
-    vector instructions under your own `jit`, and lets jax 0.10 compile whole loops, as later
-    versions do. It changes nothing on a GPU or TPU.
+    vector instructions under your own `jit`, and lets jax before 0.12 compile whole loops, as
+    later versions do. It changes nothing on a GPU or TPU.
 
     Returns:
         The number of CPU devices.
@@ -44,7 +44,7 @@ def use_all_cores() -> int:
             f"for {cores} cores. Call it at the top of the script, before any array is made"
         ) from None
     flags = os.environ.get("XLA_FLAGS", "")
-    options = CPU_OPTIONS | (OLD_JAX_OPTIONS if IS_OLD_JAX else {})
+    options = CPU_OPTIONS | LOOP_OPTIONS
     added = [f"--{name}={value}" for name, value in options.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     return cores

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,9 +17,10 @@ CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # At its highest level, LLVM unrolls loops over a few numbers before it would vectorise them.
 FOR_SHORT_LOOPS = CPU_OPTIONS | {"xla_backend_optimization_level": 2}
 IS_OLD_JAX = jax.__version_info__ < (0, 11)
-# Unless told this, jax 0.10 runs each operation of all but the smallest loops as a call of its own.
-# It cannot be given for one program, only in `XLA_FLAGS`.
-OLD_JAX_OPTIONS = {"xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={2**24}"}
+# Unless told this, jax before 0.12 runs each operation of all but the smallest loops as a call of
+# its own. It cannot be given for one program, only in `XLA_FLAGS`.
+_WHOLE_LOOPS = f"xla_cpu_small_while_loop_byte_threshold={2**24}"
+LOOP_OPTIONS = {"xla_backend_extra_options": _WHOLE_LOOPS} if jax.__version_info__ < (0, 12) else {}
 
 # The user's rules for promoting dtypes and ranks, while `own_settings` has set them aside.
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("set_aside", default=None)
@@ -26,6 +28,11 @@ _outermost_args: contextvars.ContextVar[Any] = contextvars.ContextVar("outermost
 # Its value is part of the key of each of JAX's caches.
 _cache_key = jax.make_user_context(0)
 _unused_keys = itertools.count(1)
+
+
+def are_loops_compiled_whole() -> bool:
+    """Whether a CPU runs a loop as one piece of machine code."""
+    return not LOOP_OPTIONS or _WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")
 
 
 def is_outermost() -> bool:
