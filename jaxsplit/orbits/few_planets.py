@@ -33,7 +33,7 @@ def _with_centre(changes: jax.Array) -> jax.Array:
 
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
     """Of two matrices. Written out, it is one vector loop along the rows."""
-    ones = [1] * len(right)
+    ones, right = [1] * len(right), right.astype(left.dtype)  # a stage may be complex
     return computed_once(total(map(lax.mul, lax.split(left, ones, 1), lax.split(right, ones))))
 
 

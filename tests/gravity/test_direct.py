@@ -9,6 +9,7 @@ from accelerator import as_on_gpu, lowered_for_gpu
 from common import assert_close
 
 import jaxsplit as js
+from jaxsplit.gravity import mutual
 from jaxsplit.gravity.direct import Gravity
 
 
@@ -48,8 +49,9 @@ def pulls_from_one_table(gm, softening, x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "d"), [(128, 1), (256, 2), (1031, 3)])
-def test_taking_each_pair_once_gives_the_whole_sum_in_any_unit_of_length(count, d):
+@pytest.mark.parametrize(("count", "d"), [(128, 1), (256, 2), (1031, 3), (130, 4)])
+def test_taking_each_pair_once_gives_the_whole_sum_in_any_unit_of_length(count, d, monkeypatch):
+    monkeypatch.setattr(mutual, "rsqrt_is_vectorised", lambda: d == 2)  # each processor's form
     random = np.random.default_rng(0)
     gm, x = random.uniform(0.1, 1, count), random.normal(size=(count, d))
     x[0], gm[1:3] = 0, 0

@@ -13,7 +13,7 @@ SQUARES = np.geomspace(1e-120, 1e120, 41)
 
 @pytest.fixture(params=[True, False], ids=["rsqrt", "root and division"])
 def vectorised(request, monkeypatch):
-    monkeypatch.setattr(roots, "_rsqrt_is_vectorised", lambda: request.param)
+    monkeypatch.setattr(roots, "rsqrt_is_vectorised", lambda: request.param)
     return request.param
 
 
