@@ -15,7 +15,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxsplit.arrays import as_array, dot, is_concrete, require
 from jaxsplit.orbits.elements import to_elements
-from jaxsplit.running.arguments import check_measurement, check_single, prepare
+from jaxsplit.running.arguments import check_single, prepare, refuse_save
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State, Status
@@ -54,7 +54,7 @@ def transit_times(system: System, state: State, planet: Any, near: Any, **option
         >>> print(js.transit_times(js.nbody(masses), start, 1, [-6.0, 4.0, 50.0]).round(6))
         [-7.  3. 53.]
     """
-    check_measurement("the times of transits", system, state, options)
+    refuse_save("the times of transits", options)
     choices, job = prepare(system, state, near, **options)
     if not isinstance(bodies := _bodies(job.system), NBody):
         raise TypeError(f"transit_times needs an nbody or planetary system, not {system.name}")

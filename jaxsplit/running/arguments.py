@@ -128,5 +128,9 @@ def check_measurement(what: str, system: System, state: State, options: dict[str
     """For a run that keeps `what` in place of states: refuse bad arguments before it is set up."""
     method_for(system, options.get("method"))
     check_state(state)
+    refuse_save(what, options)
+
+
+def refuse_save(what: str, options: dict[str, Any]) -> None:
     if options.get("save") is not None:
         raise TypeError(f"this run keeps nothing but {what}: give save= to integrate")

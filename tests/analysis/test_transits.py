@@ -191,3 +191,18 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             js.orbits.from_transits(**COMPACT | change)
+
+
+@pytest.mark.slow
+def test_with_a_tolerance_a_regularized_system_takes_the_methods_of_the_plain_one():
+    def regularized(masses, G):
+        return js.regularized(js.nbody(masses, G=G))
+
+    options = {"tol": 1e-10, "method": "rkn8"}
+    found = times(COMPACT, system=regularized, **options)
+    np.testing.assert_array_equal(found, times(COMPACT, **options))
+
+
+def test_save_is_refused():
+    with pytest.raises(TypeError, match="give save= to integrate"):
+        times(COMPACT, save=lambda state: state.x)
