@@ -15,7 +15,7 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
-from jaxsplit.trees import select, zeros_like
+from jaxsplit.trees import select, size_of, zeros_like
 
 _SECANT_TRIES = 12  # a simple zero needs about six; after these, bisection finishes the search
 
@@ -112,8 +112,7 @@ def find_root(step: Segment, function: Flow, phase: Phase, status: Any) -> Root:
 
     operands = jax.lax.stop_gradient(Operands((step, function), (phase, status)))
     results = slots_of(Root(step.h, phase, status, status == Status.DONE))
-    size = sum(map(jnp.size, jax.tree.leaves(phase)))
-    return Kernel(search, slots_of(operands), results, size)(operands)
+    return Kernel(search, slots_of(operands), results, size_of(phase))(operands)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
