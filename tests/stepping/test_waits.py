@@ -75,8 +75,8 @@ def test_a_run_waits_at_most_once_in_64_force_calls(problem, ts, options):
 @by_both_rules
 @pytest.mark.parametrize(
     ("problem", "ts"),
-    [(batch, END), (batch, SAVES), (planets, SAVES)],
-    ids=["batch", "saves", "planetary"],
+    [(batch, END), (batch, SAVES), (planets, END), (planets, SAVES)],
+    ids=["batch", "saves", "planetary", "planetary saves"],
 )
 @pytest.mark.unoptimized
 def test_so_does_a_gradient_which_calls_the_force_at_least_twice_as_often(problem, ts, options):
