@@ -11,6 +11,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxsplit.stepping import advance
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
 from jaxsplit.tracing.kernel import run_whole
+from jaxsplit.tracing.region import written_out
 
 
 def traced_for_gpu():
@@ -57,7 +58,7 @@ def _counted(program, args, waits=0):
 
 def _holds_control_flow(eqn):
     inner = (inner for jaxpr in jaxprs_in_params(eqn.params) for inner in jaxpr.eqns)
-    is_one = eqn.primitive.name in ("while", "cond", "jaxsplit_loop")
+    is_one = eqn.primitive.name in ("while", "cond", "jaxsplit_loop", "jaxsplit_region")
     return is_one or any(map(_holds_control_flow, inner))
 
 
@@ -106,9 +107,14 @@ def _kernel(inputs, waits, *, kernel):
     return _counted(trace(functools.partial(run_whole, kernel=kernel), *inputs)[0], inputs, waits)
 
 
+def _region(inputs, waits, **params):
+    return _counted(trace(functools.partial(written_out, **params), *inputs)[0], inputs, waits)
+
+
 def _call(inputs, waits, **params):
     return _counted(params.get("call_jaxpr") or params["jaxpr"], inputs, waits)
 
 
 _COUNTERS = {"while": _while, "cond": _cond, "scan": _scan, "jaxsplit_loop": _kernel}
+_COUNTERS["jaxsplit_region"] = _region
 _COUNTERS |= dict.fromkeys(["closed_call", "remat2", "custom_jvp_call", "custom_vmap_call"], _call)

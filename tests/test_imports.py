@@ -10,6 +10,7 @@ ROWS = [
     ["warn", "astropy_units"],
     ["arrays"],
     ["tracing"],
+    ["backends"],
     ["state"],
     ["methods", "models"],
     ["gravity"],
@@ -63,10 +64,10 @@ def test_every_part_has_a_row():
     assert {part.removesuffix(".py") for part in parts} - {"__init__"} == set(ROW_OF)
 
 
-def test_only_tracing_knows_the_insides_of_jax():
+def test_only_tracing_and_the_back_ends_know_the_insides_of_jax():
     insides = ("jax.extend", "jax.interpreters", "jax._src")
     users = {path for path in SOURCES if any(n.startswith(insides) for n in imports_of(path))}
-    assert {path.relative_to(PACKAGE).parts[0] for path in users} == {"tracing"}
+    assert {path.relative_to(PACKAGE).parts[0] for path in users} == {"tracing", "backends"}
 
 
 def test_no_folder_has_more_than_14_modules():

@@ -27,8 +27,6 @@ MAX_MOVES = 4096
 COMPLEX_MOVES = 64
 # These many terms give Stumpff's functions to rounding for |z| up to the reach.
 _TERMS, _REACH = 8, 0.75
-# So many numbers fit one vector of any CPU. A few orbits are quicker if they fill their vectors.
-VECTOR = 4
 
 
 class _Point(NamedTuple):
@@ -93,10 +91,6 @@ def _unit_conic(gm: Array, x_dot_v: Array, beta: Array) -> Conic:
 
 
 def _solve(lanes: Lanes, operands: Operands) -> list[Array]:
-    count = len(operands.own[0])
-    if lanes.on_cpu and not lanes.shape and VECTOR < count < 2 * VECTOR:
-        padded = (jnp.pad(operand, (0, 2 * VECTOR - count)) for operand in operands.own)
-        return [result[:count] for result in _walk(True, *padded)]
     return list(_walk(lanes.on_cpu, *operands.own))
 
 
@@ -126,8 +120,7 @@ def _walk(on_cpu: bool, gm: Array, x_dot_v: Array, beta: Array, dt: Array) -> _P
         carry = advance(advance(carry))
     else:
         carry = loops.scan(lambda c, _: (advance(c), None), carry, None, length=COMPLEX_MOVES)[0]
-    # Without the barrier XLA would make the last move again for each component of x and v.
-    return loops.computed_once(_moved(beta, carry[1], carry[2], terms=2))
+    return _moved(beta, carry[1], carry[2], terms=2)
 
 
 def _functions_after(*operands: Array) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsplit.arrays import is_concrete
+from jaxsplit.backends.interrupts import interruptibly
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.faults import raise_for_batch, raise_for_run
@@ -56,7 +57,7 @@ def integrate_batch(
         axes, count = batch_axes(job, in_axes)
         mesh = devices.mesh_for(job) if count > 1 else None
         choices = choices._replace(orbits=count, shards=1 if mesh is None else mesh.size)
-        solution, last_good = _run(choices, mesh, axes, job)
+        solution, last_good = interruptibly(lambda: _run(choices, mesh, axes, job))
         status = np.asarray(solution.status) if is_concrete(solution.ok) else None
     if status is None:
         raise_for_batch(*job[:6])
@@ -144,13 +145,9 @@ def _run(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
 
 def _order_of_work(job: Job, axes: Axes, count: int, shards: int) -> Any:
     """The orbits in the order in which to share them among devices; `None` for as they are."""
-    length = job.dt if job.steps is None else job.steps
-    own_times = jax.tree.structure(job).unflatten(axes).ts is not None
-    order: Any = np.arange(count, dtype="int32")
-    is_fixed = job.tol is None and job.system.clock is None
-    if is_fixed and length.ndim == 1:
-        # A tile runs for as long as its longest orbit, so orbits with like steps go together.
-        order = jax.lax.sort_key_val(jax.lax.stop_gradient(length), order)[1]
-    elif count % shards == 0 and (shards == 1 or (is_fixed and not own_times)):
+    has_axis = jax.tree.structure(job).unflatten(axes)
+    own_steps = any(axis is not None for axis in (has_axis.ts, has_axis.dt, has_axis.steps))
+    costs_alike = job.tol is None and job.system.clock is None and not own_steps
+    if count % shards == 0 and (shards == 1 or costs_alike):
         return None
-    return order[devices.interleaved(count, shards)]
+    return devices.interleaved(count, shards)

@@ -8,18 +8,22 @@ import jax
 import numpy as np
 
 from jaxsplit.arrays import is_concrete
-from jaxsplit.tracing.compiling import CPU_OPTIONS, LOOP_OPTIONS
 from jaxsplit.trees import PyTree
 
 AXIS = "jaxsplit"
+# For the large states that XLA takes. It stops at 256-bit vectors unless asked, and before jax 0.12
+# it runs each operation of all but the smallest loops as a call of its own.
+_XLA_OPTIONS: dict[str, object] = {"xla_cpu_prefer_vector_width": 512}
+if jax.__version_info__ < (0, 12):
+    _XLA_OPTIONS["xla_backend_extra_options"] = f"xla_cpu_small_while_loop_byte_threshold={2**24}"
 
 
 def use_all_cores() -> int:
-    """Give JAX a CPU device for each core, so that batches and large N-body sums use them all.
+    """Give JAX a CPU device for each core, so that large N-body sums use them all.
 
-    Call it at the top of a script, before JAX computes anything. It also lets XLA use the widest
-    vector instructions under your own `jit`, and lets jax before 0.12 compile whole loops, as
-    later versions do. It changes nothing on a GPU or TPU.
+    A batch of small states uses every core without it. Call it at the top of a script, before JAX
+    computes anything. It also sets XLA's options for wide vectors and for whole loops. It changes
+    nothing on a GPU or TPU.
 
     Returns:
         The number of CPU devices.
@@ -44,8 +48,7 @@ def use_all_cores() -> int:
             f"for {cores} cores. Call it at the top of the script, before any array is made"
         ) from None
     flags = os.environ.get("XLA_FLAGS", "")
-    options = CPU_OPTIONS | LOOP_OPTIONS
-    added = [f"--{name}={value}" for name, value in options.items() if name not in flags]
+    added = [f"--{name}={value}" for name, value in _XLA_OPTIONS.items() if name not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     return cores
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsplit.backends.interrupts import BODIES_AXIS, interruptibly
 from jaxsplit.methods.method import Method
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
@@ -15,10 +16,7 @@ from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System
-from jaxsplit.tracing.compiling import FOR_SHORT_LOOPS, compiled
-from jaxsplit.trees import size_of
-
-_FEW_NUMBERS = 48  # in the positions of planets whose loops are short
+from jaxsplit.tracing.compiling import compiled
 
 
 def integrate(
@@ -87,14 +85,13 @@ def integrate(
         check=check,
     )
     check_single(job := devices.freed(job))
-    spread = job.system.spread_over(devices.AXIS)
+    spread = job.system.spread_over(BODIES_AXIS)
     mesh = (
         None if spread is None and not runner_of_particles(options, job) else devices.mesh_for(job)
     )
-    has_few_planets = job.system.kind == "near-integrable" and size_of(job.state.x) <= _FEW_NUMBERS
-    program = _run_few_planets if has_few_planets else _run
     with bar_number(progress) as bar:
-        solution, last_good = program(options, mesh, job._replace(bar=bar) if progress else job)
+        job = job._replace(bar=bar) if progress else job
+        solution, last_good = interruptibly(lambda: _run(options, mesh, job))
         report(options, job, solution, last_good)
     return solution
 
@@ -116,9 +113,9 @@ def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, An
 
     # Every device holds the whole state, and sums the forces on its share of the bodies.
     def share(job: Job) -> tuple[Solution, Any]:
-        return run(options, job._replace(system=job.system.spread_over(devices.AXIS)))  # type: ignore[arg-type]
+        return run(options, job._replace(system=job.system.spread_over(BODIES_AXIS)))  # type: ignore[arg-type]
 
-    whole = PartitionSpec()
+    whole, mesh = PartitionSpec(), Mesh(mesh.devices, (BODIES_AXIS,))
     return jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(job)
 
 
@@ -127,4 +124,3 @@ def _check(options: Options, mesh: Mesh | None, job: Job) -> None:
 
 
 _run = compiled(_run_on, (0, 1), _check)
-_run_few_planets = compiled(_run_on, (0, 1), _check, FOR_SHORT_LOOPS)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.methods.method import Method
 from jaxsplit.running import progress
 from jaxsplit.running.devices import check_room
@@ -150,6 +151,10 @@ def row_maker(options: Options, job: Job, start: Start, rows: int) -> tuple[Flow
 
 def run(options: Options, job: Job) -> tuple[Solution, Any]:
     """The solution, and the last good time of a run that failed."""
+    return in_one_piece(functools.partial(_run, options), job.state.x, job)
+
+
+def _run(options: Options, job: Job) -> tuple[Solution, Any]:
     start = set_out(options, job := loops.varying(job))
     ts, position = job.ts.reshape(-1), start.position
     row, row_bytes = row_maker(options, job, start, len(ts))

@@ -46,8 +46,7 @@ def _kernel(course: Course, start: Position, origin: PyTree = None, name: str = 
     rows = jax.tree.map(lambda a: Slot((len(course.targets.t), *a.shape), a.dtype), row)
     run = functools.partial(integration_loop, size, row)
     operands = Operands(course, (start, origin))
-    tiled_by = size if course.rule.shares_steps() else None
-    return Kernel(run, slots_of(operands), (slots_of(start), rows), tiled_by, name=name)
+    return Kernel(run, slots_of(operands), (slots_of(start), rows), size, name=name)
 
 
 def advance(course: Course, start: Position, adjoint: Adjoint) -> tuple[Position, PyTree]:

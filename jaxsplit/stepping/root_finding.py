@@ -105,7 +105,7 @@ def find_root(step: Segment, function: Flow, phase: Phase, status: Any) -> Root:
 
         start = whole_step(function(step.shortened(0).end_time(), phase), 0), phase
         block = 1 if lanes.on_cpu else 8
-        last, end = loops.repeat(lambda carry: is_active(carry).any(), probe, start, block)
+        last, end = loops.steps(lambda carry: is_active(carry).any(), probe, start, block)
         found = (status == Status.DONE) & has_found(last)
         status = jnp.where(found | (status != Status.DONE), status, last.status_at_high)
         return Root(last.fraction, end, status, found)

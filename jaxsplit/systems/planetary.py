@@ -1,7 +1,6 @@
 """The splitting of Wisdom and Holman (1991): Kepler drifts in Jacobi coordinates, and kicks by
 what those leave out."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.gravity.direct import Gravity, over_cube
-from jaxsplit.orbits import few_planets, jacobi
+from jaxsplit.orbits import jacobi
 from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
 from jaxsplit.systems.bodies.collisions import with_fates
 from jaxsplit.systems.extra import twin_kick
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
-from jaxsplit.tracing.differentiation import with_form_for_cpu
-from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import all_finite, pytree, select
 
 
@@ -63,22 +60,13 @@ class Planetary(NBody):
     def leave(self, phase: Phase) -> tuple[jax.Array, jax.Array]:
         return jacobi.from_jacobi(self._gm, phase.x).T, jacobi.from_jacobi(self._gm, phase.v).T
 
-    def _in_best_form(
-        self, plain: Callable[..., Any], quick: Callable[..., Any], *args: Any
-    ) -> Any:
-        if few_planets.are_few(len(self.masses)):
-            return with_form_for_cpu(plain, quick, self._gm, *args)
-        return plain(self._gm, *args)
-
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
-        motion = phase.x, phase.v
-        dx, dv = self._in_best_form(_drift_changes, few_planets.drift_changes, h, motion)
-        phase = computed_once(phase.add(x=dx, v=dv))
+        dx, dv = _drift_changes(self._gm, h, phase.x, phase.v)
+        phase = phase.add(x=dx, v=dv)
         return phase if self.extra is None else phase.add(w=dv)
 
     def field(self, t: Any, phase: Phase) -> jax.Array:
-        plain = functools.partial(_field, self.massive, self.axis_name)
-        return self._in_best_form(plain, few_planets.field, phase.x)
+        return _field(self.massive, self.axis_name, self._gm, phase.x)
 
     def kick(self, t: Any, phase: Phase, field: jax.Array, span: Span) -> Phase:
         extra = self.extra
@@ -98,19 +86,16 @@ class Planetary(NBody):
         return super().status(before, select(all_finite(after), after, rebound), h)
 
 
-def _drift_changes(gm: jax.Array, h: Any, motion: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
-    # The centre of mass takes a stand-in orbit through the solver, for no time.
-    centre = jacobi.is_first(gm)
-    x, v = jnp.where(centre, 1, motion[0]), jnp.where(centre, 0, motion[1])
-    dx, dv = kepler_increments(jacobi.enclosed(gm), x, v, jnp.where(centre, 0, h))
-    return jnp.where(centre, h * motion[1], dx), dv
+def _drift_changes(gm: jax.Array, h: Any, x: jax.Array, v: jax.Array) -> tuple[Any, Any]:
+    """The centre of mass goes straight on, and all other columns along their Kepler orbits."""
+    own, centres = (h[..., 1:], h[..., :1]) if jnp.ndim(h) else (h, h)
+    dx, dv = kepler_increments(jacobi.enclosed(gm)[1:], x[:, 1:], v[:, 1:], own)
+    return jnp.hstack([centres * v[:, :1], dx]), jnp.pad(dv, ((0, 0), (1, 0)))
 
 
 def _field(massive: Any, axis_name: str | None, gm: jax.Array, x: jax.Array) -> jax.Array:
     centre, gravity = jacobi.is_first(gm), Gravity(gm, np.zeros((), gm.dtype), massive, axis_name)
-    # In a batch XLA would otherwise repeat each sum in its readers, or store all its terms.
-    places = computed_once(jacobi.heliocentric(gm, x))
-    whole = computed_once(gravity.accelerations(places.T).T)
+    whole = gravity.accelerations(jacobi.heliocentric(gm, x).T).T
     r2 = jnp.sum(x * x, axis=0) + centre
     in_drift = -over_cube(jnp.where(centre, 0, jacobi.enclosed(gm)), r2) * x
     return jacobi.offsets(gm, whole) - in_drift

@@ -4,7 +4,6 @@ import contextlib
 import contextvars
 import functools
 import itertools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,15 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import find_top_trace
 
-# XLA stops at 256-bit vectors unless asked; where there is AVX-512 this is 1.5 times as fast.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-# At its highest level, LLVM unrolls loops over a few numbers before it would vectorise them.
-FOR_SHORT_LOOPS = CPU_OPTIONS | {"xla_backend_optimization_level": 2}
 IS_OLD_JAX = jax.__version_info__ < (0, 11)
-# Unless told this, jax before 0.12 runs each operation of all but the smallest loops as a call of
-# its own. It cannot be given for one program, only in `XLA_FLAGS`.
-_WHOLE_LOOPS = f"xla_cpu_small_while_loop_byte_threshold={2**24}"
-LOOP_OPTIONS = {"xla_backend_extra_options": _WHOLE_LOOPS} if jax.__version_info__ < (0, 12) else {}
 
 # The user's rules for promoting dtypes and ranks, while `own_settings` has set them aside.
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("set_aside", default=None)
@@ -28,11 +19,6 @@ _outermost_args: contextvars.ContextVar[Any] = contextvars.ContextVar("outermost
 # Its value is part of the key of each of JAX's caches.
 _cache_key = jax.make_user_context(0)
 _unused_keys = itertools.count(1)
-
-
-def are_loops_compiled_whole() -> bool:
-    """Whether a CPU runs a loop as one piece of machine code."""
-    return not LOOP_OPTIONS or _WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")
 
 
 def is_outermost() -> bool:
@@ -88,11 +74,10 @@ def compiled(
     function: Callable[..., Any],
     static_argnums: Any = (),
     check: Callable[..., Any] | None = None,
-    options: dict[str, int] = CPU_OPTIONS,
 ) -> Callable[..., Any]:
-    """`jax.jit` under `own_settings`. An outermost call also gets these `options` on a CPU.
+    """`jax.jit` under `own_settings`.
 
-    If that call is about to compile, `check` sees its numbers first, and may refuse them.
+    If an outermost call is about to compile, `check` sees its numbers first, and may refuse them.
     """
     function = own_settings()(function)
 
@@ -103,16 +88,13 @@ def compiled(
         return result
 
     plain = jax.jit(function, static_argnums=static_argnums)
-    outermost = functools.partial(
-        jax.jit, checked if check else function, static_argnums=static_argnums
-    )
-    tuned, untuned = outermost(compiler_options=options), outermost()
+    outermost = jax.jit(checked, static_argnums=static_argnums) if check else plain
 
     def call(*args: Any) -> Any:
         if is_outermost():
             token = _outermost_args.set(args)
             try:
-                return (tuned if is_on_cpu() else untuned)(*args)
+                return outermost(*args)
             finally:
                 _outermost_args.reset(token)
         if jax.config.jax_check_tracer_leaks:

@@ -17,7 +17,6 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad
 
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, kernel_p, slots_of
 from jaxsplit.tracing.passes.lanes import with_lanes
 from jaxsplit.trees import PyTree, zeros_like
@@ -83,46 +82,21 @@ def call_with_equivalent(kernel: Kernel, equivalent: Callable[..., PyTree], *par
     return dataclasses.replace(kernel, jvp=jvp)(Operands(*parts))
 
 
-def with_form_for_cpu(
-    function: Callable[..., PyTree], quick: Callable[..., PyTree], *args: PyTree
-) -> PyTree:
-    """`function(*args)`, which is like `args[-1]`. A CPU takes its values from `quick(*args)`."""
-    slots = slots_of(Operands(args, None))
-
-    def in_lanes(form: Callable[..., PyTree], operands: Operands) -> PyTree:
-        examples = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), slots.shared)
-        return Flow.of(form, *examples)(*operands.shared)
-
-    def run(lanes: Lanes, operands: Operands) -> PyTree:
-        form = quick if lanes.on_cpu else function
-        return in_lanes(form, operands) if lanes.shape else form(*operands.shared)
-
-    def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
-        return moving.jvp(functools.partial(in_lanes, function), tangents)
-
-    return Kernel(run, slots, slots.shared[-1], None, jvp=jvp, name="values")(Operands(args, None))
-
-
 def with_derivatives(
     parameters: PyTree,
     start: PyTree,
     end: PyTree,
     push: Callable[[Linearization, PyTree], PyTree],
     pull: Callable[[Linearization, PyTree], PyTree],
-    cost: Callable[[PyTree], Any],
     size: int,
 ) -> PyTree:
     """`end`, which a loop has reached from `start`, given that loop's derivatives.
 
     `push(point, (parameters' tangents, start's tangent))` is the end's tangent, and
-    `pull(point, end's cotangent)` its transpose. `cost(parameters)` measures a lane's work, and
-    `size` counts the numbers that a step works on.
+    `pull(point, end's cotangent)` its transpose. `size` counts the numbers that a step works on.
     """
     slots = slots_of(Operands(parameters, (start, end)))
     count = len(jax.tree.leaves(parameters))
-
-    def work(operands: Operands) -> Any:
-        return cost(operands.shared)
 
     def linear_kernels(places: tuple[int, ...]) -> Kernel:
         def run(rule: Callable[..., PyTree], lanes: Lanes, operands: Operands) -> PyTree:
@@ -131,7 +105,7 @@ def with_derivatives(
 
         def kernel(rule: Any, inputs: PyTree, outputs: PyTree, transposed: Any) -> Kernel:
             loop, operands = functools.partial(run, rule), slots._replace(linear=inputs)
-            return Kernel(loop, operands, outputs, 2 * size, work, None, transposed)
+            return Kernel(loop, operands, outputs, 2 * size, None, transposed)
 
         inputs = Moving(slots.shared, places).values, slots.own[0]
         adjoint = kernel(pull, slots.own[1], inputs, lambda: tangent)
@@ -198,7 +172,7 @@ def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[P
         return Operands(operands.shared, (operands.own, operands.linear), linear)
 
     slots = regrouped(kernel.operands, Moving(kernel.operands, moving.places).values)
-    derivative = Kernel(run, slots, kernel.results, kernel.size and 2 * kernel.size, kernel.cost)
+    derivative = Kernel(run, slots, kernel.results, kernel.size and 2 * kernel.size)
     return kernel(moving.tree), derivative(regrouped(moving.tree, tangents))
 
 

@@ -1,13 +1,21 @@
 """Run a traced program again, one operation at a time, with some operations replaced."""
 
-from collections.abc import Callable, Sequence
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+
+_CALLS = {
+    **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
+    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
 
 
 def names(text: str) -> frozenset[str]:
@@ -55,6 +63,49 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """The jaxpr of `function`, and the tree structure of its result."""
     program, result = jax.make_jaxpr(function, return_shape=True)(*args)
     return program, jax.tree.structure(result)
+
+
+def called_by(eqn: JaxprEqn) -> Any:
+    """The jaxpr whose values are those of an operation that is a mere call; else `None`."""
+    name, params = eqn.primitive.name, eqn.params
+    if name == "call_hi_primitive":  # one that JAX defines by others, such as `searchsorted`
+        expand = functools.partial(eqn.primitive.to_lojax, **params)
+        return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
+    return params[_CALLS[name]] if name in _CALLS else None
+
+
+def subprograms(eqn: JaxprEqn) -> Iterator[Any]:
+    """The jaxprs within an operation."""
+    return jaxprs_in_params(eqn.params)
+
+
+def scan_layout(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many of a `scan`'s operands are constants, and how many after those are carried."""
+    body = eqn.params["jaxpr"]
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(outer, inner, strict=True))
+
+    carried = unstacked(eqn.outvars, body.out_avals)
+    return unstacked(eqn.invars, body.in_avals) - carried, carried
+
+
+def dependencies(program: Any, marks: Sequence[int]) -> list[int]:
+    """For each output, the bits of the marks of all the inputs that it may depend on."""
+    jaxpr = getattr(program, "jaxpr", program)
+    found = dict(zip(jaxpr.invars, marks, strict=True))
+
+    def marks_of(atoms: Sequence[Any]) -> list[int]:
+        return [0 if isinstance(atom, Literal) else found.get(atom, 0) for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        inputs = marks_of(eqn.invars)
+        if any(inputs):
+            outputs = [functools.reduce(operator.or_, inputs)] * len(eqn.outvars)
+            if eqn.primitive.name == "jit":
+                outputs = dependencies(eqn.params["jaxpr"], inputs)
+            found.update(zip(eqn.outvars, outputs, strict=True))
+    return marks_of(jaxpr.outvars)
 
 
 def reads_first_input(function: Callable[..., Any], *args: Any) -> bool:

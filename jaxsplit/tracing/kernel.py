@@ -1,14 +1,15 @@
 """A JAX primitive for a loop that has its own layout and its own derivatives.
 
 Reverse mode cannot pass a loop of unknown length, `custom_vjp` would break forward mode, and
-`vmap` puts the batch first, which is six times slower on a CPU. So a loop is one opaque operation,
-a `Kernel`. Under `vmap` it takes the batch as lanes, a last axis on its operands, and on a CPU it
-works through the lanes in tiles that fit the cache. `differentiation` has its derivatives.
+`vmap` puts the batch first, which XLA runs six times slower. So a loop is one opaque operation, a
+`Kernel`. Under `vmap` it takes the batch as lanes, a last axis on its operands. `differentiation`
+has its derivatives, and `backends` its lowering for a CPU.
 """
 
 import dataclasses
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,9 +20,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.loops import varying
+from jaxsplit.tracing.loops import Form, in_form, varying
 from jaxsplit.tracing.passes.lanes import with_lanes
-from jaxsplit.tracing.tiles import map_tiles, tile_width
 from jaxsplit.trees import PyTree
 
 
@@ -59,9 +59,7 @@ class Kernel:
     """`run(lanes, operands) -> results`, with the slots of both.
 
     Attributes:
-        size: How many numbers one lane's state has, which sets the width of a tile; `None` if
-            `run` makes its own tiles.
-        cost: From the operands, a measure of each lane's work. Lanes of like cost share a tile.
+        size: How many numbers a step works on in one lane; `None` if it is no loop of steps.
         jvp: `jvp(kernel, moving, tangents)` gives the results and their tangents.
         transposed: For a linear kernel, the one that maps cotangents the other way.
         name: Printed in programs. It tells apart kernels that differ only in their derivatives.
@@ -71,7 +69,6 @@ class Kernel:
     operands: Operands
     results: PyTree
     size: int | None
-    cost: Callable[[Operands], Any] | None = None
     jvp: Callable[..., tuple[PyTree, PyTree]] | None = None
     transposed: Callable[[], "Kernel"] | None = None
     name: str = "loop"
@@ -137,25 +134,22 @@ def stacked(kernel: Kernel, count: int) -> Kernel:
 
 
 @own_settings()
-def run_in_tiles(*leaves: Any, kernel: Kernel) -> list[Any]:
-    """The kernel as a CPU runs it."""
-    (count,), laned = kernel.lanes(leaves) or (0,), kernel.laned(leaves)
-    if kernel.size is None or count <= tile_width(kernel.size, count):
-        return jax.tree.leaves(kernel.run_flat(True, leaves))
-
-    def one_tile(tile: list[Any]) -> PyTree:
-        pairs = zip(leaves, tile, strict=True)
-        return kernel.run_flat(True, [leaf if part is None else part for leaf, part in pairs])
-
-    with_tiles = [leaf if has else None for leaf, has in zip(leaves, laned, strict=True)]
-    cost = kernel.cost and kernel.cost(kernel.unflatten(leaves))
-    return jax.tree.leaves(map_tiles(one_tile, with_tiles, tile_width(kernel.size, count), cost))
+def run_whole(*leaves: Any, kernel: Kernel, on_cpu: bool = False) -> list[Any]:
+    """The kernel as XLA runs it: all lanes at once."""
+    return jax.tree.leaves(kernel.run_flat(on_cpu, leaves))
 
 
-@own_settings()
-def run_whole(*leaves: Any, kernel: Kernel) -> list[Any]:
-    """The kernel as an accelerator runs it: all lanes at once."""
-    return jax.tree.leaves(kernel.run_flat(False, leaves))
+_for_one_orbit: weakref.WeakKeyDictionary[Kernel, Any] = weakref.WeakKeyDictionary()
+
+
+def for_one_orbit(kernel: Kernel) -> Any:
+    """The kernel's jaxpr for native code."""
+    if kernel not in _for_one_orbit:
+        types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in kernel.slots]
+        with in_form(Form(is_native=True)):
+            run = functools.partial(run_whole, kernel=kernel, on_cpu=True)
+            _for_one_orbit[kernel] = jax.make_jaxpr(run)(*types)
+    return _for_one_orbit[kernel]
 
 
 def _result_types(*leaves: Any, kernel: Kernel) -> list[Any]:
@@ -208,8 +202,7 @@ def _without(leaf: Any, axis: int) -> Slot:
 
 kernel_p = Primitive("jaxsplit_loop")
 kernel_p.multiple_results = True
-kernel_p.def_impl(run_in_tiles)
+kernel_p.def_impl(functools.partial(run_whole, on_cpu=True))
 kernel_p.def_abstract_eval(_result_types)
 mlir.register_lowering(kernel_p, mlir.lower_fun(run_whole, multiple_results=True))
-mlir.register_lowering(kernel_p, mlir.lower_fun(run_in_tiles, multiple_results=True), "cpu")
 batching.primitive_batchers[kernel_p] = _batch

@@ -1,14 +1,47 @@
 """The loops that the stepping code uses, made to pass `shard_map`'s check on their carries."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import batching
 
 from jaxsplit.tracing.compiling import IS_OLD_JAX
 from jaxsplit.tracing.passes.barrier import stored
-from jaxsplit.trees import PyTree
+from jaxsplit.trees import PyTree, select
+
+
+class Form(NamedTuple):
+    """How the back end that is tracing a loop wants it.
+
+    Attributes:
+        is_native: Whether it is for one orbit of native code, where a branch costs next to nothing.
+        interruptible: A `while_loop` that Ctrl-C can end, if a plain one is not that.
+    """
+
+    is_native: bool = False
+    interruptible: Callable[..., PyTree] | None = None
+
+
+_form = contextvars.ContextVar("form", default=Form())  # noqa: B039
+# It marks the test of a loop of steps, and is only ever traced for native code.
+_steps_p = Primitive("jaxsplit_steps")
+_steps_p.def_abstract_eval(lambda test: test)
+batching.defvectorized(_steps_p)
+
+
+@contextlib.contextmanager
+def in_form(form: Form) -> Iterator[None]:
+    """Trace loops in this form."""
+    token = _form.set(form)
+    try:
+        yield
+    finally:
+        _form.reset(token)
 
 
 def varying(tree: PyTree) -> PyTree:
@@ -53,6 +86,37 @@ def repeat(goes_on: Callable[..., Any], body: Callable[..., Any], carry: PyTree,
         return scan(lambda c, _: (body(c), None), carry, None, length=block)[0]
 
     return while_loop(goes_on, body if block == 1 else whole_block, carry)
+
+
+def steps(
+    goes_on: Callable[..., Any],
+    body: Callable[..., Any],
+    carry: PyTree,
+    block: int,
+    is_main: bool = False,
+) -> Any:
+    """`repeat`, for a loop that takes a step on each turn. Native code has its lanes in these.
+
+    The run itself `is_main`, and not a search or a replay within it. Ctrl-C must be able to end it.
+    """
+    form = _form.get()
+    if form.is_native:
+        return while_loop(lambda carry: _steps_p.bind(goes_on(carry)), body, carry)
+    if is_main and form.interruptible:
+        return form.interruptible(goes_on, body, carry)
+    return repeat(goes_on, body, carry, block)
+
+
+def is_loop_of_steps(eqn: JaxprEqn) -> bool:
+    """Whether `steps` made this `while`."""
+    return any(inner.primitive is _steps_p for inner in eqn.params["cond_jaxpr"].jaxpr.eqns)
+
+
+def rarely(condition: Any, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`select(condition, if_true(), otherwise)`. Native code calls it only if some lane needs it."""
+    if _form.get().is_native and not jax.typeof(condition).shape:
+        return cond(condition, lambda: select(True, if_true(), otherwise), lambda: otherwise)
+    return select(condition, if_true(), otherwise)
 
 
 def computed_once(tree: PyTree) -> PyTree:

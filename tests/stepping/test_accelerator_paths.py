@@ -7,23 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from accelerator import traced_for_gpu
-from jax.interpreters import mlir
 
 import jaxsplit as js
+from jaxsplit.backends import interrupts, lowering
 from jaxsplit.gravity import pairs
 from jaxsplit.stepping import advance
-from jaxsplit.tracing import kernel
+from jaxsplit.tracing.kernel import run_whole
 
 
 @pytest.fixture
-def _as_on_an_accelerator():
-    def lower_with(run):
-        mlir.register_lowering(kernel.kernel_p, mlir.lower_fun(run, multiple_results=True), "cpu")
-
-    lower_with(kernel.run_whole)
-    with traced_for_gpu():
+def _as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(
+        lowering, "run_whole", lambda *args, kernel, on_cpu: run_whole(*args, kernel=kernel)
+    )
+    monkeypatch.setattr(interrupts, "in_rounds", None)
+    with traced_for_gpu(), lowering.native_allowed(False):
         yield
-    lower_with(kernel.run_in_tiles)
 
 
 @pytest.mark.usefixtures("_as_on_an_accelerator")

@@ -54,14 +54,14 @@ class Adjoint(NamedTuple):
 def differentiable(segment: Segment, start: Phase, end: Phase, adjoint: Adjoint) -> Phase:
     """`end`, which the segment's steps have reached from `start`, with their derivatives."""
     pull = functools.partial(_pull, adjoint)
-    return with_derivatives(segment, start, end, _push, pull, lambda a: a.count, size_of(start))
+    return with_derivatives(segment, start, end, _push, pull, size_of(start))
 
 
 def differentiable_chain(
     links: Segment, turns_back: Any, starts: Phase, ends: Phase, adjoint: Adjoint
 ) -> Phase:
     """The same for the `ends` of all the links of a `Chain`."""
-    rules = _push_chain, functools.partial(_pull_chain, adjoint), lambda a: a[0].count.sum(0)
+    rules = _push_chain, functools.partial(_pull_chain, adjoint)
     return with_derivatives((links, turns_back), starts, ends, *rules, size_of(starts) // STARTS)
 
 
@@ -95,7 +95,7 @@ def _push(point: Linearization, tangent: tuple[PyTree, Phase]) -> Phase:
         return cursor, *segment.pushed(entry.place, step, carry[2])
 
     carry = _first_cursor(point), point.start, d_start
-    cursor, _, d_end = loops.repeat(
+    cursor, _, d_end = loops.steps(
         lambda carry: segment.is_unfinished(carry[0]).any(), turn, carry, _block(point)
     )
     return nan_unless(jnp.logical_not(segment.has_failed(cursor)), d_end)
@@ -164,7 +164,7 @@ def _retrace(point: Linearization, ct: Cotangent, digits: float) -> tuple[Cotang
         return i - 1, segment.with_end(entry.place, ends, phase), ct, size
 
     carry = segment.known_turns(), point.end, ct, sizes(point.start)
-    _, reached, ct, size = loops.repeat(lambda carry: carry[0] > 0, turn, carry, _block(point))
+    _, reached, ct, size = loops.steps(lambda carry: carry[0] > 0, turn, carry, _block(point))
 
     # Each number is judged on its own scale, since a small one may be the one that matters.
     def agrees(miss: jax.Array, size: jax.Array, end: jax.Array) -> jax.Array:
@@ -252,7 +252,7 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
         return used - 1, _stepped_back(moving, entry, phase, ct, adjoint.undoes_steps)[1]
 
     def one_block(old: _Sweep) -> _Sweep:
-        used, cursor, phase, tape = loops.repeat(
+        used, cursor, phase, tape = loops.steps(
             lambda carry: (carry[0] < length) & segment.is_unfinished(carry[1]).any(),
             record,
             (zero, *old.here[1:], old.tape),
@@ -261,7 +261,7 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
         here = _Replay(old.here.block + 1, cursor, phase)
         is_last = (here.block == old.end) | ~segment.is_unfinished(cursor).any()
         carry = jnp.where(is_last, used, 0), old.ct
-        ct = loops.repeat(lambda c: c[0] > 0, lambda c: sweep_back(c, tape), carry, unit)[1]
+        ct = loops.steps(lambda c: c[0] > 0, lambda c: sweep_back(c, tape), carry, unit)[1]
         end = jnp.where(is_last, old.here.block, old.end)
         is_spent = is_last & (old.checkpoints.block[old.top] == old.here.block)
         pushes = ~is_last & (here.block == old.goal) & (here.block < end - 1)
@@ -284,7 +284,7 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
         end,
         _stride(end, CHECKPOINTS),
         zero,
-        _stack_of(CHECKPOINTS + 2, first),
+        with_row(_stack_of(CHECKPOINTS + 2, first), first, 0),
         tape,
         sound,
         ct,
@@ -294,7 +294,10 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
 
 
 def _stack_of(length: int, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (length,)), tree)
+    """Room for so many rows like `tree`. Filling it would take longer than a short run does."""
+    return jax.tree.map(
+        lambda leaf: lax.empty((length, *jnp.shape(leaf)), jnp.result_type(leaf)), tree
+    )
 
 
 def adjoint_for(name: str, system: System, method: Method, adaptive: bool) -> Adjoint:

@@ -19,7 +19,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxsplit.arrays import is_concrete
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.jaxprs import as_written, evaluate, names, trace
+from jaxsplit.tracing.jaxprs import as_written, evaluate, names, scan_layout, trace
 from jaxsplit.tracing.passes.powers import with_fast_powers
 
 _ANALYTIC = names("""
@@ -208,14 +208,9 @@ def _scatter_add(eqn: JaxprEqn, *operands: Any) -> jax.Array:
 
 
 def _scan(eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    body = eqn.params["jaxpr"]
-
-    def stacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(atom.aval.ndim > aval.ndim for atom, aval in zip(outer, inner, strict=True))
-
-    carried = len(eqn.outvars) - stacked(eqn.outvars, body.out_avals)
-    first_row = len(operands) - stacked(eqn.invars, body.in_avals)
-    constants, carry = operands[: first_row - carried], operands[first_row - carried : first_row]
+    body, (count, carried) = eqn.params["jaxpr"], scan_layout(eqn)
+    first_row = count + carried
+    constants, carry = operands[:count], operands[count:first_row]
 
     def turn(carry: Any, row: Any) -> tuple[Any, Any]:
         outputs = _promoted(_run(body, [*constants, *carry, *row]))

@@ -1,0 +1,1 @@
+"""The scalar form as vector machine code for a CPU, through LLVM."""

@@ -1,0 +1,162 @@
+"""Write a whole program of the scalar form as the functions that `runtime.ll` calls.
+
+Only the loops of steps are vector code. All else, such as the start of a run and the writing of a
+row, is a coroutine for one orbit: it returns when it comes to a loop of steps, and is called again
+when its lane has left that. So no orbit waits for another, and most of the program is code for
+single numbers, which compiles several times as fast.
+"""
+
+from typing import NamedTuple
+
+from jaxsplit.backends.native.functions import Area, Function, Module
+from jaxsplit.backends.native.instructions import METADATA
+from jaxsplit.backends.native.processor import Processor
+from jaxsplit.backends.native.steps import Steps, load_words, statements_in, store_words
+from jaxsplit.backends.scalar.builder import Builder
+from jaxsplit.backends.scalar.program import needed_by
+from jaxsplit.backends.scalar.statements import Block, Branch, Loop, Store, Unsupported, Value
+
+FINISHED = 0
+_FRAME_HEADER = 24  # where to resume, the orbit's number, and the next frame in a queue
+_MOST_LANES = 32
+_MOST_OPERATIONS = 40_000  # in the loops of steps. Beyond this LLVM takes longer than XLA
+_MOST_SCRATCH = 2**22  # bytes for the arrays of one step, in all lanes
+# More vectors than one hide the latency of a step's chain of operations, at a cost in compiling.
+_VECTORS_UP_TO = {4: 2500, 2: 8000}
+
+
+class LoopLayout(NamedTuple):
+    """Where in its frame an orbit has its words for a loop, and how many those are."""
+
+    offset: int
+    carried: int
+    words: int
+
+
+class Source(NamedTuple):
+    """A program as LLVM's text: the functions `setup` and `orbit`, and `steps0` and so on.
+
+    Attributes:
+        orbit_work: About how many operations one orbit needs outside the loops of steps.
+    """
+
+    orbits: str
+    steps: str
+    lanes: int
+    shared_bytes: int
+    frame_bytes: int
+    loops: list[LoopLayout]
+    orbit_work: int
+
+
+class _Orbit(Function):
+    """It returns 1 + the number of the loop that it has come to, or `FINISHED`."""
+
+    def __init__(
+        self, module: Module, setup: Function, builder: Builder, steps: list[Loop], lanes: int
+    ) -> None:
+        super().__init__(module, Area("%frame", _FRAME_HEADER), setup)
+        self._setup, self._shared, self._lanes = setup, builder.setup, lanes
+        self._pausing = {owner for loop in steps for owner in _owners(loop.body)}
+        self.steps: list[Steps] = []
+        self.layouts: list[LoopLayout] = []
+        code = self.code
+        stage = code.load("%frame", "i8")
+        cases = " ".join(f"i64 {n + 1}, label %resume{n}" for n in range(len(steps)))
+        code.lines.append(f"switch i64 {stage}, label %start [{cases}]")
+        code.begin("start")
+        self.write(builder.orbit.statements)
+        code.lines.append(f"ret i64 {FINISHED}")
+
+    def enter(self, owner: Loop | Branch) -> None:
+        if owner in self._pausing:
+            self.names.clear()
+
+    def loop(self, loop: Loop) -> None:
+        if not loop.is_steps:
+            return super().loop(loop)
+        code, number = self.code, len(self.steps)
+        self.steps.append(steps := Steps(self.module, self._setup, self._shared, loop, self._lanes))
+        offset = self.area.reserve(8 * steps.word_count)
+        self.layouts.append(LoopLayout(offset, steps.carried_words, steps.word_count))
+        for value, word in steps.words.items():
+            source = loop.first[value.detail[1]] if value.block is loop.body else value
+            name = self.use(source, self.width(value))
+            store_words(
+                code, code.at("%frame", offset + 8 * word), name, value.type, self.width(value)
+            )
+        code.lines.append(f"ret i64 {number + 1}")
+        code.begin(f"resume{number}")
+        self.names.clear()
+        for value, word in steps.words.items():
+            if value.block is loop.body:
+                pointer = code.at("%frame", offset + 8 * word)
+                self.define(value, load_words(code, pointer, value.type, self.width(value)))
+
+
+def _owners(block: Block | None) -> list[Loop | Branch]:
+    return [] if block is None or block.owner is None else [block.owner, *_owners(block.parent)]
+
+
+def _work(block: Block, needed: set[object]) -> int:
+    """The operations outside the loops of steps. A loop of unknown length counts for one turn."""
+    total = 0
+    for statement in block.statements:
+        if isinstance(statement, Loop):
+            total += (
+                0 if statement.is_steps else (statement.turns or 1) * _work(statement.body, needed)
+            )
+        elif isinstance(statement, Branch):
+            total += sum(_work(side, needed) for side in statement.blocks)
+        else:
+            total += (statement.storage if isinstance(statement, Store) else statement) in needed
+    return total
+
+
+def _lanes(processor: Processor, number_bytes: int, operations: int, orbits: int) -> int:
+    """How many orbits a thread takes side by side, when it has so many to do."""
+    vectors = max((n for n, most in _VECTORS_UP_TO.items() if operations <= most), default=1)
+    lanes = min(vectors * processor.vector_bytes // number_bytes, _MOST_LANES)
+    return min(lanes, 1 << (orbits - 1).bit_length())
+
+
+def written(builder: Builder, processor: Processor, orbits_per_thread: int) -> Source:
+    """The text of a program."""
+    needed = needed_by(builder.results)
+    loops = [
+        s for s in statements_in(builder.orbit) if type(s) is Loop and s.is_steps and s in needed
+    ]
+    values = [
+        s for loop in loops for s in statements_in(loop.body) if type(s) is Value and s in needed
+    ]
+    if len(values) > _MOST_OPERATIONS:
+        raise Unsupported(f"a step has over {_MOST_OPERATIONS:,} operations on single numbers")
+    number_bytes = 8 if any(value.type == "f8" for value in values) else 4
+    lanes = _lanes(processor, number_bytes, len(values), orbits_per_thread)
+    module = Module(needed, f"i{number_bytes}")
+    setup = Function(module, module.shared, None)
+    setup.write(builder.setup.statements)
+    setup.code.lines.append("ret i64 0")
+    before = module.shared.size
+    orbit = _Orbit(module, setup, builder, loops, lanes)
+    if module.shared.size - before > _MOST_SCRATCH:
+        raise Unsupported("the arrays of a step are too large for the processor's cache")
+
+    def whole(*functions: str) -> str:
+        return "\n".join(
+            [*module.declarations.values(), *functions, processor.attributes, METADATA]
+        )
+
+    signature = "(ptr %shared, ptr %words, i64 %active)"
+    return Source(
+        whole(
+            setup.text("@setup(ptr %shared, ptr %arguments, ptr %results)"),
+            orbit.text("@orbit(ptr %shared, ptr %frame)"),
+        ),
+        whole(*(steps.text(f"@steps{n}{signature}") for n, steps in enumerate(orbit.steps))),
+        lanes,
+        module.shared.size,
+        orbit.area.size,
+        orbit.layouts,
+        _work(builder.orbit, needed),
+    )

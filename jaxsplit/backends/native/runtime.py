@@ -1,0 +1,185 @@
+"""Register `runtime.ll` with XLA, and keep each program's code for as long as anything may call it."""
+
+import ctypes
+import functools
+import importlib.resources
+import os
+import threading
+import weakref
+from typing import Any
+
+import jax
+
+from jaxsplit.backends.native import machine_code
+from jaxsplit.backends.native.orbits import Source
+from jaxsplit.backends.native.processor import host
+from jaxsplit.backends.scalar.statements import Unsupported
+
+RUN, POLL = "jaxsplit_native_1", "jaxsplit_poll_1"
+"""XLA's names for the two handlers."""
+
+# The sizes of XLA's call frame, metadata, list of buffers and attributes, as `runtime.ll` has them.
+_KNOWN_SIZES = [168, 36, 40, 48]
+_QUEUE_HEADER = 8 * 40
+_MOST_UNUSED = 16  # programs that nothing needs now, but that a new shape of batch may need again
+_Word, _Pointer = ctypes.c_int64, ctypes.c_void_p
+
+
+class _Settings(ctypes.Structure):
+    _fields_ = [
+        ("interrupted", _Word),
+        ("threads", _Word),
+        ("programs", _Pointer),
+        ("state_type", _Word),
+        ("python_handler", _Pointer),
+        ("sizes", _Word * 4),
+    ]
+
+
+class _LoopRecord(ctypes.Structure):
+    _fields_ = [("function", _Pointer), ("offset", _Word), ("carried", _Word), ("words", _Word)]
+
+
+class _ProgramRecord(ctypes.Structure):
+    _fields_ = [
+        ("next", _Pointer),
+        ("key", _Word),
+        ("executables", _Word),
+        ("setup", _Pointer),
+        ("orbit", _Pointer),
+        *(
+            (name, _Word)
+            for name in ("shared_bytes", "frame_bytes", "lanes", "loop_count", "queue_bytes")
+        ),
+        ("loops", ctypes.POINTER(_LoopRecord)),
+    ]
+
+
+class _TypeInfo(ctypes.Structure):
+    _fields_ = [("size", _Word), ("extension", _Pointer), ("release", _Pointer)]
+
+
+class Claim:
+    """Keeps a program loaded between its lowering and XLA's making an executable of that."""
+
+    def __init__(self, key: int) -> None:
+        self.key = key
+
+
+def thread_limit() -> int:
+    """The cores that the process may use, or `JAXSPLIT_THREADS` if that is fewer."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    if not (wanted := os.environ.get("JAXSPLIT_THREADS", "").strip()):
+        return cores
+    if not wanted.isdecimal() or int(wanted) < 1:
+        raise ValueError(f"JAXSPLIT_THREADS is {wanted!r}: give a whole number from 1, or unset it")
+    return min(cores, int(wanted))
+
+
+def _aligned(size: int) -> int:
+    # An odd number of cache lines keeps the frames from all falling into the same few sets.
+    return 64 * (-(-size // 64) | 1)
+
+
+class Runtime:
+    """There is one for the process, and it is never freed, as XLA may call it while Python ends."""
+
+    def __init__(self) -> None:
+        text = importlib.resources.files(__package__).joinpath("runtime.ll").read_text("utf-8")
+        self._engine = machine_code.loaded(host(), [(text, 0)])
+        self.settings = _Settings.from_address(self._engine.get_global_value_address("settings"))
+        self.on_interrupt = self._engine.get_function_address("on_interrupt")
+        self._type = _TypeInfo(ctypes.sizeof(_TypeInfo), None, self._address("release"))
+        self._loaded: dict[int, tuple[Any, _ProgramRecord]] = {}  # the least recently used first
+        self._claims: weakref.WeakValueDictionary[int, Claim] = weakref.WeakValueDictionary()
+        self._spare: list[_ProgramRecord] = []
+        self._lock = threading.Lock()
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
+        self.refusal = self._register()
+
+    def _address(self, function: str) -> int:
+        return self._engine.get_function_address(function)
+
+    def _register(self) -> str | None:
+        """Gives the reason if this XLA cannot be trusted to call us."""
+        capsule, state_type = (
+            jax.ffi.pycapsule,
+            ctypes.addressof(self.settings) + _Settings.state_type.offset,
+        )
+        try:
+            jax.devices("cpu")  # until then, JAX would only note the handlers
+            jax.ffi.register_ffi_target(POLL, capsule(self._address("poll")))
+            if list(self.settings.sizes) != _KNOWN_SIZES:
+                return f"XLA's call frame has an unknown layout, with sizes {list(self.settings.sizes)}"
+            types = {
+                "type_id": capsule(state_type),
+                "type_info": capsule(ctypes.addressof(self._type)),
+            }
+            jax.ffi.register_ffi_type(RUN, types)  # type: ignore[arg-type]
+            stages = {stage: capsule(self._address(stage)) for stage in ("instantiate", "execute")}
+            jax.ffi.register_ffi_target(RUN, stages)
+        except RuntimeError as error:
+            return f"XLA does not accept our handlers: {error}"
+        return None
+
+    def load(self, source: Source, level: int) -> Claim:
+        """Compile a program unless it is loaded. `level` is that for the code outside the steps."""
+        key = int.from_bytes(machine_code.digest_of(host(), source, level)[:8], signed=True) or 1
+        with self._lock:
+            self._loaded[key] = self._loaded.pop(key, None) or self._compiled(key, source, level)
+            claim = self._claims.setdefault(key, Claim(key))
+            self._free_unused()
+        return claim
+
+    def _compiled(self, key: int, source: Source, level: int) -> tuple[Any, _ProgramRecord]:
+        engine = machine_code.loaded(host(), [(source.orbits, level), (source.steps, 2)])
+        record = self._spare.pop() if self._spare else self._new_record()
+        loops = [
+            _LoopRecord(engine.get_function_address(f"steps{number}"), *layout)
+            for number, layout in enumerate(source.loops)
+        ]
+        most_words = max((layout.words for layout in source.loops), default=0)
+        record.setup, record.orbit = map(engine.get_function_address, ("setup", "orbit"))
+        record.shared_bytes, record.frame_bytes = map(
+            _aligned, (source.shared_bytes, source.frame_bytes)
+        )
+        record.lanes, record.loop_count = source.lanes, len(loops)
+        record.queue_bytes = _aligned(_QUEUE_HEADER + 8 * most_words * source.lanes)
+        record.loops, record.key = (_LoopRecord * len(loops))(*loops), key
+        return engine, record
+
+    def _new_record(self) -> _ProgramRecord:
+        """Records stay in the list, which other threads walk, and are used again."""
+        record = _ProgramRecord(next=self.settings.programs)
+        self.settings.programs = ctypes.addressof(record)
+        return record
+
+    def _free_unused(self) -> None:
+        # A claim is looked at first: an executable can be made only while one stands.
+        loaded = self._loaded.items()
+        unused = [key for key, (_, r) in loaded if key not in self._claims and not r.executables]
+        for key in unused[:-_MOST_UNUSED]:
+            engine, record = self._loaded.pop(key)
+            record.key = 0
+            self._spare.append(record)
+            engine.close()
+
+    @property
+    def program_count(self) -> int:
+        """How many are loaded."""
+        return len(self._loaded)
+
+
+_one_at_a_time = threading.Lock()
+_started = functools.cache(Runtime)
+
+
+def runtime() -> Runtime:
+    """That of the process, with the present limit on threads."""
+    with _one_at_a_time:
+        started = _started()
+    if started.refusal:
+        raise Unsupported(started.refusal)
+    started.settings.threads = thread_limit()
+    return started

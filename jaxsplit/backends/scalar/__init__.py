@@ -1,0 +1,1 @@
+"""The scalar form: one orbit's program, with its arrays cut into their entries."""
