@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import hashlib
+import itertools
 import os
 import re
 import tempfile
@@ -18,6 +19,7 @@ from jaxsplit.backends.scalar.statements import Unsupported
 
 _FORMAT = b"jaxsplit machine code 1\n"
 _DIGEST_BYTES = 32
+_DECLARATION = r"^declare [^@]+@(\w+)\((.*)\)"
 
 
 def digest_of(processor: Processor, *parts: object) -> bytes:
@@ -73,27 +75,33 @@ def _scipy_function(name: str, arguments: int) -> int:
     raise Unsupported(f"this version of SciPy has no C function '{name}'")
 
 
-def _link_functions(text: str) -> None:
-    """Find each function that the text declares. LLVM would end the process for one it lacks."""
-    for name, arguments in re.findall(r"^declare [^@]+@(\w+)\((.*)\)", text, re.MULTILINE):
-        if name.startswith("scipy_"):
-            address = _scipy_function(name.removeprefix("scipy_"), arguments.count("double"))
-        elif function := getattr(ctypes.CDLL(None), name, None):
-            address = ctypes.cast(function, ctypes.c_void_p).value  # type: ignore[assignment]
-        else:
-            raise Unsupported(f"the C library has no function '{name}'")
-        llvm.add_symbol(name, address)
+def _address_of(name: str, arguments: str) -> int:
+    if name.startswith("scipy_"):
+        return _scipy_function(name.removeprefix("scipy_"), arguments.count("double"))
+    if (function := getattr(ctypes.CDLL(None), name, None)) is None:
+        raise Unsupported(f"the C library has no function '{name}'")
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
-def loaded(processor: Processor, texts: Sequence[tuple[str, int]]) -> llvm.ExecutionEngine:
-    """The functions of these texts, each optimized at its level, in memory that the result owns."""
-    try:
-        llvm.check_jit_execution()
-    except OSError:
-        raise Unsupported("the system lets no process run code that it has made") from None
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.machine(0), use_lmm=True)
-    for text, level in texts:
-        _link_functions(text)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(object_code(processor, text, level)))
-    engine.finalize_object()
-    return engine
+class Linker:
+    """Puts compiled code in this process's memory."""
+
+    def __init__(self, processor: Processor) -> None:
+        try:
+            llvm.check_jit_execution()
+        except OSError:
+            raise Unsupported("the system lets no process run code that it has made") from None
+        self._processor, self._numbers = processor, itertools.count()
+        self._jit = llvm.create_lljit_compiler(processor.machine(0), use_jit_link=True)
+
+    def load(self, texts: Sequence[tuple[str, int]], names: Sequence[str]) -> llvm.ResourceTracker:
+        """Each text, optimized at its level. The result maps `names` to addresses until closed."""
+        library = llvm.JITLibraryBuilder().add_current_process()
+        for text, level in texts:
+            library.add_object_img(object_code(self._processor, text, level))
+        declared = (re.findall(_DECLARATION, text, re.MULTILINE) for text, _ in texts)
+        for name, arguments in set(itertools.chain(*declared)):
+            library.import_symbol(name, _address_of(name, arguments))
+        for name in names:
+            library.export_symbol(name)
+        return library.link(self._jit, f"program{next(self._numbers)}")

@@ -20,6 +20,7 @@ RUN, POLL = "jaxsplit_native_1", "jaxsplit_poll_1"
 
 # The sizes of XLA's call frame, metadata, list of buffers and attributes, as `runtime.ll` has them.
 _KNOWN_SIZES = [168, 36, 40, 48]
+_EXPORTS = "settings", "on_interrupt", "instantiate", "execute", "release", "poll"
 _QUEUE_HEADER = 8 * 40
 _MOST_UNUSED = 16  # programs that nothing needs now, but that a new shape of batch may need again
 _Word, _Pointer = ctypes.c_int64, ctypes.c_void_p
@@ -87,19 +88,17 @@ class Runtime:
 
     def __init__(self) -> None:
         text = importlib.resources.files(__package__).joinpath("runtime.ll").read_text("utf-8")
-        self._engine = machine_code.loaded(host(), [(text, 0)])
-        self.settings = _Settings.from_address(self._engine.get_global_value_address("settings"))
-        self.on_interrupt = self._engine.get_function_address("on_interrupt")
-        self._type = _TypeInfo(ctypes.sizeof(_TypeInfo), None, self._address("release"))
+        self._linker = machine_code.Linker(host())
+        self._code = self._linker.load([(text, 0)], _EXPORTS)
+        self.settings = _Settings.from_address(self._code["settings"])
+        self.on_interrupt = self._code["on_interrupt"]
+        self._type = _TypeInfo(ctypes.sizeof(_TypeInfo), None, self._code["release"])
         self._loaded: dict[int, tuple[Any, _ProgramRecord]] = {}  # the least recently used first
         self._claims: weakref.WeakValueDictionary[int, Claim] = weakref.WeakValueDictionary()
         self._spare: list[_ProgramRecord] = []
         self._lock = threading.Lock()
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
         self.refusal = self._register()
-
-    def _address(self, function: str) -> int:
-        return self._engine.get_function_address(function)
 
     def _register(self) -> str | None:
         """Gives the reason if this XLA cannot be trusted to call us."""
@@ -109,7 +108,7 @@ class Runtime:
         )
         try:
             jax.devices("cpu")  # until then, JAX would only note the handlers
-            jax.ffi.register_ffi_target(POLL, capsule(self._address("poll")))
+            jax.ffi.register_ffi_target(POLL, capsule(self._code["poll"]))
             if list(self.settings.sizes) != _KNOWN_SIZES:
                 return f"XLA's call frame has an unknown layout, with sizes {list(self.settings.sizes)}"
             types = {
@@ -117,7 +116,7 @@ class Runtime:
                 "type_info": capsule(ctypes.addressof(self._type)),
             }
             jax.ffi.register_ffi_type(RUN, types)  # type: ignore[arg-type]
-            stages = {stage: capsule(self._address(stage)) for stage in ("instantiate", "execute")}
+            stages = {stage: capsule(self._code[stage]) for stage in ("instantiate", "execute")}
             jax.ffi.register_ffi_target(RUN, stages)
         except RuntimeError as error:
             return f"XLA does not accept our handlers: {error}"
@@ -133,21 +132,23 @@ class Runtime:
         return claim
 
     def _compiled(self, key: int, source: Source, level: int) -> tuple[Any, _ProgramRecord]:
-        engine = machine_code.loaded(host(), [(source.orbits, level), (source.steps, 2)])
+        steps = [f"steps{number}" for number in range(len(source.loops))]
+        texts = [(source.orbits, level), (source.steps, 2)]
+        code = self._linker.load(texts, ["setup", "orbit", *steps])
         record = self._spare.pop() if self._spare else self._new_record()
         loops = [
-            _LoopRecord(engine.get_function_address(f"steps{number}"), *layout)
-            for number, layout in enumerate(source.loops)
+            _LoopRecord(code[name], *layout)
+            for name, layout in zip(steps, source.loops, strict=True)
         ]
         most_words = max((layout.words for layout in source.loops), default=0)
-        record.setup, record.orbit = map(engine.get_function_address, ("setup", "orbit"))
+        record.setup, record.orbit = code["setup"], code["orbit"]
         record.shared_bytes, record.frame_bytes = map(
             _aligned, (source.shared_bytes, source.frame_bytes)
         )
         record.lanes, record.loop_count = source.lanes, len(loops)
         record.queue_bytes = _aligned(_QUEUE_HEADER + 8 * most_words * source.lanes)
         record.loops, record.key = (_LoopRecord * len(loops))(*loops), key
-        return engine, record
+        return code, record
 
     def _new_record(self) -> _ProgramRecord:
         """Records stay in the list, which other threads walk, and are used again."""
@@ -160,10 +161,10 @@ class Runtime:
         loaded = self._loaded.items()
         unused = [key for key, (_, r) in loaded if key not in self._claims and not r.executables]
         for key in unused[:-_MOST_UNUSED]:
-            engine, record = self._loaded.pop(key)
+            code, record = self._loaded.pop(key)
             record.key = 0
             self._spare.append(record)
-            engine.close()
+            code.close()
 
     @property
     def program_count(self) -> int:

@@ -24,7 +24,11 @@ def _is_pole(x: Value) -> Value:
 
 
 def _digamma(x: Value) -> Value:
-    return where(_is_pole(x), math.nan, call("scipy_psi", x))
+    return where(x.equals(0), -math.inf, where(_is_pole(x), math.nan, call("scipy_psi", x)))
+
+
+def _igamma(a: Value, x: Value) -> Value:
+    return where(a > 0, call("scipy_gammainc", a, x), math.nan)
 
 
 def _zeta(s: Value, q: Value) -> Value:
@@ -57,7 +61,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "digamma": _digamma,
     "polygamma": _polygamma,
     "zeta": _zeta,
-    "igamma": _of("scipy_gammainc"),
+    "igamma": _igamma,
     "igammac": _of("scipy_gammaincc"),
     "regularized_incomplete_beta": _of("scipy_betainc"),
     "bessel_i0e": _of("scipy_i0e"),
