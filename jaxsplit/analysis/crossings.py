@@ -1,6 +1,7 @@
 """The times and states at which a condition passes through zero."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.arrays import whole_number
+from jaxsplit.backends.interrupts import interruptibly
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.faults import raise_for_run
 from jaxsplit.running.reports import report
@@ -78,7 +81,8 @@ def crossings(
         raise ValueError(f"direction is {direction!r}: give +1 (rising), -1 (falling) or 0 (both)")
     choices, job = prepare_until(system, state, t_end, **options)
     function = Function.of("condition(state)", condition)
-    solution, last_good = _search(choices, max_count, direction, bool(terminal), job, function)
+    sizes = max_count, direction, bool(terminal)
+    solution, last_good = interruptibly(lambda: _compiled_search(choices, *sizes, job, function))
     report(choices, job, solution, last_good)
     return solution
 
@@ -213,6 +217,11 @@ def _next_zero(
 
 
 @compiled_for(0, 1, 2, 3, check=lambda *args: raise_for_run(*args[4][:6]))
+def _compiled_search(*args: Any) -> tuple[Solution, Any]:
+    *choices, job, function = args
+    return in_one_piece(functools.partial(_search, *choices), job.state.x, job, function)
+
+
 def _search(
     options: Options, max_count: int, direction: int, terminal: bool, job: Job, function: Function
 ) -> tuple[Solution, Any]:

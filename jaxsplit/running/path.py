@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxsplit.arrays import as_float_array, is_concrete, whole_number
 from jaxsplit.astropy_units import times_in_units_of
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, row_maker, set_out
@@ -150,7 +151,7 @@ class _Piece(NamedTuple):
 
 @compiled_for(0)
 def _first_front(options: Options, job: Job) -> _Front:
-    position = set_out(options, job).position
+    position = in_one_piece(lambda job: set_out(options, job).position, job.state.x, job)
     t, t_end = lax.stop_gradient((job.state.t, job.ts))
     extent, status = 0 * _sizes((job.state.x, job.state.v)), position.status
     return _Front(position, t, abs(t_end - t), extent, t_end, status, status != Status.DONE)
@@ -192,6 +193,12 @@ def _extend(
     options: Options, count: int, job: Job, front: _Front
 ) -> tuple[_Front, _Piece, Solution]:
     """Try `count` pieces. One that is too long, or not needed, starts at infinity."""
+    return in_one_piece(functools.partial(_try_pieces, options, count), job.state.x, job, front)
+
+
+def _try_pieces(
+    options: Options, count: int, job: Job, front: _Front
+) -> tuple[_Front, _Piece, Solution]:
     start = set_out(options, job := loops.varying(job))
     row, _ = row_maker(options, job, start, count * (DEGREE + 1))
     t0, t_end, tol = lax.stop_gradient((job.state.t, job.ts, job.tol))

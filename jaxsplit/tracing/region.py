@@ -258,6 +258,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, batch: Bat
 
 region_p = Primitive("jaxsplit_region")
 region_p.multiple_results = True
+# Operations that JAX defines by others are expanded when the region is lowered, and not before.
+region_p.is_high = lambda *avals, **params: False  # type: ignore[method-assign]
 region_p.def_impl(written_out)
 region_p.def_abstract_eval(_result_types)
 mlir.register_lowering(region_p, mlir.lower_fun(written_out, multiple_results=True))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from numpy.polynomial import polynomial
 
 from jaxsplit.arrays import horner
@@ -54,24 +53,5 @@ def fitted(values: Any, rates: Any, second_rates: Any, spacing: Any) -> tuple[An
     return fits[::2], jnp.maximum(errors[::2], errors[1::2])
 
 
-@jax.custom_batching.custom_vmap
 def _evaluated(coefficients: Any, index: Any, s: Any) -> Any:
     return horner(reversed(list(coefficients[index])), s)
-
-
-@_evaluated.def_vmap
-def _evaluated_in_lanes(count: int, _: Any, coefficients: Any, index: Any, s: Any) -> Any:
-    """Each lane has its own piece, so the vectors run over the bodies and not over the lanes."""
-    table = coefficients.reshape(*coefficients.shape[:2], -1)
-
-    def values() -> Any:
-        rows = table.at[index].get(mode="promise_in_bounds")
-        return horner([rows[:, k] for k in range(DEGREE, -1, -1)], s[:, None])
-
-    # Joined to the sum of the forces, this takes eight times as long. A branch that is always
-    # taken keeps XLA from joining them, which `optimization_barrier` does not in jax 0.10.1.
-    def apart() -> Any:
-        return lax.cond(index[0] >= 0, values, lambda: jnp.zeros((count, table.shape[2]), s.dtype))
-
-    found = lax.platform_dependent(cpu=apart, default=values)
-    return found.reshape(count, *coefficients.shape[2:]), True
