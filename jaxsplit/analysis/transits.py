@@ -14,6 +14,7 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from jaxsplit.arrays import as_array, dot, is_concrete, require
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.orbits.elements import to_elements
 from jaxsplit.running.arguments import check_single, prepare, refuse_save
 from jaxsplit.running.reports import report
@@ -210,6 +211,10 @@ def _search_jvp(options: Options, primals: Any, tangents: Any) -> tuple[Any, Any
 
 @compiled_for(0)
 def _transit_times(options: Options, job: Job, planet: Array) -> tuple[Array, Any]:
+    return in_one_piece(functools.partial(_found, options), job.state.x, job, planet)
+
+
+def _found(options: Options, job: Job, planet: Array) -> tuple[Array, Any]:
     planet, near = jnp.broadcast_arrays(planet, job.ts)
     times, outcome = _search(options, job._replace(ts=near.ravel()), planet.ravel().astype("int32"))
     is_planet = _is_planet(len(job.state.x), planet)

@@ -21,9 +21,10 @@ from jaxsplit.backends.rules import RULES
 from jaxsplit.backends.scalar.program import scalar_form
 from jaxsplit.backends.scalar.statements import Unsupported
 from jaxsplit.backends.scalar.views import is_small
+from jaxsplit.backends.xla import run_in_parts
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import is_on_cpu
-from jaxsplit.tracing.kernel import Kernel, for_one_orbit, kernel_p, run_whole
+from jaxsplit.tracing.kernel import Kernel, for_one_orbit, kernel_p
 from jaxsplit.tracing.region import Batch, as_region, region_p, written_out
 from jaxsplit.trees import PyTree
 
@@ -119,7 +120,7 @@ def _lower_kernel(context: Any, *operands: Any, kernel: Kernel) -> Any:
     with loops.in_form(
         loops.Form() if is_exported else loops.Form(interruptible=interrupts.in_rounds)
     ):
-        by_xla = functools.partial(run_whole, kernel=kernel, on_cpu=True)
+        by_xla = functools.partial(run_in_parts, kernel=kernel)
         return mlir.lower_fun(by_xla, multiple_results=True)(context, *operands)
 
 

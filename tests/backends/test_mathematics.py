@@ -118,12 +118,60 @@ EDGES = [
     -np.inf,
     np.nan,
 ]
-OF_ONE = """
-    neg abs sign floor ceil round sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic square is_finite
-    sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma
-    bessel_i0e bessel_i1e
-""".split()
-OF_TWO = "add sub mul div rem pow atan2 max min lt le gt ge eq ne".split()
+OF_ONE = [
+    "neg",
+    "abs",
+    "sign",
+    "floor",
+    "ceil",
+    "round",
+    "sqrt",
+    "rsqrt",
+    "cbrt",
+    "exp",
+    "exp2",
+    "expm1",
+    "log",
+    "log1p",
+    "logistic",
+    "square",
+    "is_finite",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "acosh",
+    "atanh",
+    "erf",
+    "erfc",
+    "erf_inv",
+    "lgamma",
+    "bessel_i0e",
+    "bessel_i1e",
+]
+OF_TWO = [
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "rem",
+    "pow",
+    "atan2",
+    "max",
+    "min",
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+]
 
 
 def assert_as_xla(functions, columns, rtol, run=in_lanes):
@@ -157,7 +205,21 @@ def test_at_zero_infinity_and_nan_the_results_are_those_of_jax(dtype, rtol, run)
         f"as {t}": lambda x, _, t=t: x.astype(t) for t in ("i4", "i8", "u1", "u4", "?", "f4")
     }
     # A zero's sign shows in its reciprocal.
-    odd = "sin tan asin atan sinh tanh asinh atanh expm1 log1p cbrt sqrt neg".split()
+    odd = [
+        "sin",
+        "tan",
+        "asin",
+        "atan",
+        "sinh",
+        "tanh",
+        "asinh",
+        "atanh",
+        "expm1",
+        "log1p",
+        "cbrt",
+        "sqrt",
+        "neg",
+    ]
     functions |= {
         f"1 / {name}": lambda x, _, f=getattr(lax, name): 1 / lax.optimization_barrier(f(x))
         for name in odd
@@ -186,10 +248,24 @@ def test_the_special_functions_of_two_numbers_are_those_of_jax():
 def test_integers_wrap_shift_and_divide_by_zero_as_in_jax(dtype):
     limits = np.iinfo(dtype)
     values = {0, 1, 2, 7, limits.bits - 1, limits.bits, 100, limits.max, limits.min}
-    names = """
-        add sub mul div rem max min lt le eq bitwise_and bitwise_or bitwise_xor
-        shift_left shift_right_logical shift_right_arithmetic
-    """.split()
+    names = [
+        "add",
+        "sub",
+        "mul",
+        "div",
+        "rem",
+        "max",
+        "min",
+        "lt",
+        "le",
+        "eq",
+        "bitwise_and",
+        "bitwise_or",
+        "bitwise_xor",
+        "shift_left",
+        "shift_right_logical",
+        "shift_right_arithmetic",
+    ]
     functions = {name: getattr(lax, name) for name in names}
     functions |= {
         name: lambda x, _, f=getattr(jnp, name): f(x)
@@ -206,12 +282,39 @@ def test_integers_wrap_shift_and_divide_by_zero_as_in_jax(dtype):
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("c16", 1e-13), ("c8", 2e-5)])
 def test_complex_functions_are_those_of_jax(dtype, rtol):
-    names = """
-        neg abs sign real imag conj sqrt rsqrt exp exp2 expm1 log log1p logistic square
-        sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh
-    """.split()
+    names = [
+        "neg",
+        "abs",
+        "sign",
+        "real",
+        "imag",
+        "conj",
+        "sqrt",
+        "rsqrt",
+        "exp",
+        "exp2",
+        "expm1",
+        "log",
+        "log1p",
+        "logistic",
+        "square",
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+    ]
     functions = {name: lambda z, _, f=getattr(lax, name): f(z) for name in names}
-    functions |= {name: getattr(lax, name) for name in "add sub mul div pow eq ne".split()}
+    functions |= {
+        name: getattr(lax, name) for name in ["add", "sub", "mul", "div", "pow", "eq", "ne"]
+    }
     functions["inverse cube"] = lambda z, _: z**-3
     parts = pairs_of([-3.0, -0.6, -0.05, 0.1, 0.4, 1.7], "f8")
     numbers = (parts[0] + 1j * parts[1]).astype(dtype)

@@ -76,7 +76,9 @@ NATIVE = {
     "a Hessian": jax.hessian(lambda gm: kepler(gm, dt=0.1, method="r2")),
     "planets": lambda G: end_of(js.planetary([1, 1e-3, 1e-3, 1e-4, 0], G=G), PLANETS, dt=0.1),
     "a table": lambda k: end_of(js.newtonian(lambda t, x: -k * x * jnp.interp(t, GRID, GRID))),
-    "a search": lambda gm: js.crossings(js.newtonian(gravity, gm), CIRCLE, 9.0, lambda s: s.x[0], max_count=3).t,
+    "a search": lambda gm: (
+        js.crossings(js.newtonian(gravity, gm), CIRCLE, 9.0, lambda s: s.x[0], max_count=3).t
+    ),
 }
 
 
@@ -93,7 +95,10 @@ def solved(t, x):
 @pytest.mark.unoptimized
 @pytest.mark.parametrize(
     ("force", "x", "reason"),
-    [(solved, np.ones(2), "no rule for the operation"), (lambda t, x: -x, np.ones(50), "shape (50,)")],
+    [
+        (solved, np.ones(2), "no rule for the operation"),
+        (lambda t, x: -x, np.ones(50), "shape (50,)"),
+    ],
 )
 def test_what_native_code_cannot_take_goes_to_xla_and_the_log_says_why(force, x, reason, caplog):
     with caplog.at_level(logging.INFO, "jaxsplit"):
@@ -140,9 +145,18 @@ def only_region(function, *args):
 @pytest.mark.parametrize(
     ("processor", "instruction"),
     [
-        (Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx2,+fma,+avx512f,+avx512dq,+avx512vl"), r"vfmadd\d+pd.*%zmm"),
+        (
+            Processor(
+                "x86_64-unknown-linux-gnu",
+                "skylake-avx512",
+                "+avx2,+fma,+avx512f,+avx512dq,+avx512vl",
+            ),
+            r"vfmadd\d+pd.*%zmm",
+        ),
         (Processor("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon"), r"fmla\sv\d+\.2d"),
-        pytest.param(Processor("arm64-apple-darwin", "apple-m1", ""), r"fmla\.2d", marks=pytest.mark.slow),
+        pytest.param(
+            Processor("arm64-apple-darwin", "apple-m1", ""), r"fmla\.2d", marks=pytest.mark.slow
+        ),
     ],
     ids=["AVX-512", "Arm", "Apple"],
 )
@@ -150,7 +164,9 @@ def test_a_batch_compiles_to_vector_code_for_other_processors(processor, instruc
     region = only_region(ends, STARTS)
     source = orbits.written(scalar_form(region["jaxpr"], region["batch"], RULES), processor, 64)
     assert len(processor.object_code(source.orbits, 0)) > 1000
-    assert re.search(instruction, processor.machine(1).emit_assembly(llvm.parse_assembly(source.steps)))
+    assert re.search(
+        instruction, processor.machine(1).emit_assembly(llvm.parse_assembly(source.steps))
+    )
 
 
 def test_machine_code_is_cached_and_a_damaged_entry_is_replaced(tmp_path, monkeypatch):
@@ -167,7 +183,13 @@ def test_machine_code_is_cached_and_a_damaged_entry_is_replaced(tmp_path, monkey
             entry.write_bytes(damaged)
             assert machine_code.object_code(host(), text, 0) == first
         assert machine_code.object_code(host(), text, 0) == first and len(compiled) == 4
-        machine_code.object_code(host()._replace(model="generic" if "arm" in host().triple or "aarch" in host().triple else "haswell"), text, 0)
+        machine_code.object_code(
+            host()._replace(
+                model="generic" if "arm" in host().triple or "aarch" in host().triple else "haswell"
+            ),
+            text,
+            0,
+        )
         assert len(compiled) == 5
         jax.config.update("jax_compilation_cache_dir", str(entry / "below a file"))
         assert machine_code.object_code(host(), text, 0) == first
@@ -231,13 +253,17 @@ try:
 except KeyboardInterrupt:
     print((run(0.05).x == first).all())
 """
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=300)
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=300
+    )
     assert done.stdout == "True\n", done.stderr
 
 
 def test_runs_on_several_threads_at_once_do_not_disturb_each_other():
     wanted, found = np.asarray(ends(STARTS)), []
-    threads = [threading.Thread(target=lambda: found.append(np.asarray(ends(STARTS)))) for _ in range(4)]
+    threads = [
+        threading.Thread(target=lambda: found.append(np.asarray(ends(STARTS)))) for _ in range(4)
+    ]
     for thread in threads:
         thread.start()
     for thread in threads:

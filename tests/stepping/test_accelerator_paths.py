@@ -17,9 +17,7 @@ from jaxsplit.tracing.kernel import run_whole
 
 @pytest.fixture
 def _as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(
-        lowering, "run_whole", lambda *args, kernel, on_cpu: run_whole(*args, kernel=kernel)
-    )
+    monkeypatch.setattr(lowering, "run_in_parts", run_whole)
     monkeypatch.setattr(interrupts, "in_rounds", None)
     with traced_for_gpu(), lowering.native_allowed(False):
         yield

@@ -41,7 +41,9 @@ TRANSFORMS = {
 
 
 @pytest.mark.unoptimized
-@pytest.mark.parametrize("is_allowed", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["native", "XLA"])
+@pytest.mark.parametrize(
+    "is_allowed", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["native", "XLA"]
+)
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_a_transformed_region_is_the_transformed_function(name, is_allowed):
     with native_allowed(is_allowed):

@@ -43,23 +43,26 @@ class Module:
 
     Attributes:
         needed: See `needed_by`. All else is left out.
+        varying: See `Variation`.
         shared: A thread's memory. It begins with the address of the flag that Ctrl-C sets.
     """
 
     needed: set[Any]
+    varying: set[Any]
+    lanes: int
     mask_type: str
     shared: Area = dataclasses.field(default_factory=lambda: Area("%shared", 8))
     declarations: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
-class Function:
+class FunctionWriter:
     """One function. It keeps a value in its `area` if another function, or a later call, reads it.
 
     Attributes:
         names: LLVM's names for the values that are at hand.
     """
 
-    def __init__(self, module: Module, area: Area, outer: Function | None) -> None:
+    def __init__(self, module: Module, area: Area, outer: FunctionWriter | None) -> None:
         self.module, self.area, self.outer = module, area, outer
         self.code = Instructions(module.mask_type, module.declarations)
         self.names: dict[Value, str] = {}
@@ -234,7 +237,7 @@ class LoopHead:
     """The start of a loop, at which its values come from before it or from the last turn."""
 
     def __init__(
-        self, function: Function, carried: list[Value], first: Sequence[Value | str]
+        self, function: FunctionWriter, carried: list[Value], first: Sequence[Value | str]
     ) -> None:
         self._function, self._carried, code = function, carried, function.code
         self._first = [

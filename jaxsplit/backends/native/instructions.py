@@ -104,6 +104,23 @@ class Instructions:
             f"shufflevector {whole} {first}, {whole} poison, <{width} x i32> zeroinitializer"
         )
 
+    def shuffled(
+        self, first: str, second: str, type: str, width: int, places: Sequence[int]
+    ) -> str:
+        """The numbers at these places of two vectors that are laid end to end."""
+        whole, picks = self.type(type, width), ", ".join(f"i32 {place}" for place in places)
+        return self.emit(
+            f"shufflevector {whole} {first}, {whole} {second}, <{len(places)} x i32> <{picks}>"
+        )
+
+    def joined(self, vectors: Sequence[str], type: str, width: int) -> str:
+        """A power of two of vectors, end to end."""
+        if len(vectors) == 1:
+            return vectors[0]
+        pairs = zip(vectors[::2], vectors[1::2], strict=True)
+        doubled = [self.shuffled(a, b, type, width, range(2 * width)) for a, b in pairs]
+        return self.joined(doubled, type, 2 * width)
+
     def _entry_type(self, type: str) -> str:
         return self.type(self.mask_type if type == BOOL else type)
 
@@ -130,12 +147,9 @@ class Instructions:
         if width == 1:
             return mask
         while width * bits_of(self.mask_type) > 256:
-            whole, width = self.type(BOOL, width), width // 2
-            places = (", ".join(f"i32 {first + i}" for i in range(width)) for first in (0, width))
-            low, high = (
-                self.emit(f"shufflevector {whole} {mask}, {whole} poison, <{width} x i32> <{half}>")
-                for half in places
-            )
+            width //= 2
+            halves = range(width), range(width, 2 * width)
+            low, high = (self.shuffled(mask, "poison", BOOL, 2 * width, half) for half in halves)
             mask = self.emit(f"or {self.type(BOOL, width)} {low}, {high}")
         bits = self.emit(f"bitcast {self.truths(mask, width)} to i{width}")
         return self.emit(f"icmp ne i{width} {bits}, 0")

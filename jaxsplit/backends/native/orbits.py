@@ -8,10 +8,11 @@ single numbers, which compiles several times as fast.
 
 from typing import NamedTuple
 
-from jaxsplit.backends.native.functions import Area, Function, Module
+from jaxsplit.backends.native.functions import Area, FunctionWriter, Module
 from jaxsplit.backends.native.instructions import METADATA
 from jaxsplit.backends.native.processor import Processor
-from jaxsplit.backends.native.steps import Steps, load_words, statements_in, store_words
+from jaxsplit.backends.native.steps import Steps, load_words, store_words
+from jaxsplit.backends.native.variation import Variation, owners, statements_in, variation_of
 from jaxsplit.backends.scalar.builder import Builder
 from jaxsplit.backends.scalar.program import needed_by
 from jaxsplit.backends.scalar.statements import Block, Branch, Loop, Store, Unsupported, Value
@@ -21,6 +22,7 @@ _FRAME_HEADER = 24  # where to resume, the orbit's number, and the next frame in
 _MOST_LANES = 32
 _MOST_OPERATIONS = 40_000  # in the loops of steps. Beyond this LLVM takes longer than XLA
 _MOST_SCRATCH = 2**22  # bytes for the arrays of one step, in all lanes
+_LOOK_UP = 4  # reading a table takes so many more operations, as each lane has its own place
 # More vectors than one hide the latency of a step's chain of operations, at a cost in compiling.
 _VECTORS_UP_TO = {4: 2500, 2: 8000}
 
@@ -37,27 +39,30 @@ class Source(NamedTuple):
     """A program as LLVM's text: the functions `setup` and `orbit`, and `steps0` and so on.
 
     Attributes:
+        frames: How many orbits a thread has under way. With one for each lane of each loop, some
+            loop can always fill its lanes.
         orbit_work: About how many operations one orbit needs outside the loops of steps.
     """
 
     orbits: str
     steps: str
     lanes: int
+    frames: int
     shared_bytes: int
     frame_bytes: int
     loops: list[LoopLayout]
     orbit_work: int
 
 
-class _Orbit(Function):
+class _Orbit(FunctionWriter):
     """It returns 1 + the number of the loop that it has come to, or `FINISHED`."""
 
     def __init__(
-        self, module: Module, setup: Function, builder: Builder, steps: list[Loop], lanes: int
+        self, module: Module, setup: FunctionWriter, builder: Builder, steps: list[Loop]
     ) -> None:
         super().__init__(module, Area("%frame", _FRAME_HEADER), setup)
-        self._setup, self._shared, self._lanes = setup, builder.setup, lanes
-        self._pausing = {owner for loop in steps for owner in _owners(loop.body)}
+        self._setup = setup
+        self._pausing = {owner for loop in steps for owner in owners(loop.body)}
         self.steps: list[Steps] = []
         self.layouts: list[LoopLayout] = []
         code = self.code
@@ -76,7 +81,7 @@ class _Orbit(Function):
         if not loop.is_steps:
             return super().loop(loop)
         code, number = self.code, len(self.steps)
-        self.steps.append(steps := Steps(self.module, self._setup, self._shared, loop, self._lanes))
+        self.steps.append(steps := Steps(self.module, self._setup, loop))
         offset = self.area.reserve(8 * steps.word_count)
         self.layouts.append(LoopLayout(offset, steps.carried_words, steps.word_count))
         for value, word in steps.words.items():
@@ -92,10 +97,6 @@ class _Orbit(Function):
             if value.block is loop.body:
                 pointer = code.at("%frame", offset + 8 * word)
                 self.define(value, load_words(code, pointer, value.type, self.width(value)))
-
-
-def _owners(block: Block | None) -> list[Loop | Branch]:
-    return [] if block is None or block.owner is None else [block.owner, *_owners(block.parent)]
 
 
 def _work(block: Block, needed: set[object]) -> int:
@@ -132,13 +133,19 @@ def written(builder: Builder, processor: Processor, orbits_per_thread: int) -> S
     if len(values) > _MOST_OPERATIONS:
         raise Unsupported(f"a step has over {_MOST_OPERATIONS:,} operations on single numbers")
     number_bytes = 8 if any(value.type == "f8" for value in values) else 4
-    lanes = _lanes(processor, number_bytes, len(values), orbits_per_thread)
-    module = Module(needed, f"i{number_bytes}")
-    setup = Function(module, module.shared, None)
+    weight = len(values) + _LOOK_UP * sum(
+        a.op == "load" and a.operands[1].op != "constant" for a in values
+    )
+    lanes = _lanes(processor, number_bytes, weight, orbits_per_thread)
+    varying, in_lockstep = (
+        variation_of(builder.orbit, loops, needed) if lanes > 1 else Variation(set(), True)
+    )
+    module = Module(needed, varying, lanes, f"i{number_bytes}")
+    setup = FunctionWriter(module, module.shared, None)
     setup.write(builder.setup.statements)
     setup.code.lines.append("ret i64 0")
     before = module.shared.size
-    orbit = _Orbit(module, setup, builder, loops, lanes)
+    orbit = _Orbit(module, setup, builder, loops)
     if module.shared.size - before > _MOST_SCRATCH:
         raise Unsupported("the arrays of a step are too large for the processor's cache")
 
@@ -155,6 +162,7 @@ def written(builder: Builder, processor: Processor, orbits_per_thread: int) -> S
         ),
         whole(*(steps.text(f"@steps{n}{signature}") for n, steps in enumerate(orbit.steps))),
         lanes,
+        lanes if in_lockstep else lanes * len(loops),
         module.shared.size,
         orbit.area.size,
         orbit.layouts,

@@ -13,8 +13,9 @@
 ; interrupted, threads, the first program, the type of the state, Python's handler of SIGINT,
 ; and what XLA showed when it registered us: the sizes of four structures.
 %Settings = type { i64, i64, ptr, i64, ptr, [4 x i64] }
-; next, key, executables, setup, orbit, shared bytes, frame bytes, lanes, loop count, queue bytes, loops
-%Program = type { ptr, i64, i64, ptr, ptr, i64, i64, i64, i64, i64, ptr }
+; next, key, executables, setup, orbit, shared bytes, frame bytes, lanes, loop count, queue bytes,
+; loops, frames
+%Program = type { ptr, i64, i64, ptr, ptr, i64, i64, i64, i64, i64, ptr, i64 }
 ; function, offset of the words in a frame, carried words, all words
 %Loop = type { ptr, i64, i64, i64 }
 ; program, arguments, results, orbits, frames for a thread, orbits begun, floating-point settings
@@ -332,8 +333,7 @@ done:
   ret void
 }
 
-; One thread. It has a frame for each lane of each loop, so some loop can always fill its lanes:
-; it takes steps in that which has the most orbits. A thread with no memory begins no orbit.
+; One thread. It takes steps in the loop that has the most orbits. With no memory it begins none.
 define internal ptr @work(ptr %call) #0 {
 entry:
   %whole = load %Call, ptr %call
@@ -454,7 +454,7 @@ run:
   %program = call ptr @program_for(ptr %frame)
   %layout = load %Program, ptr %program
   %lanes = extractvalue %Program %layout, 7
-  %loop_count = extractvalue %Program %layout, 8
+  %seats = extractvalue %Program %layout, 11
   %devices = call i64 @attribute(ptr %frame, i32 0)
   %orbits = call i64 @attribute(ptr %frame, i32 2)
   %at_cores = getelementptr %Settings, ptr @settings, i32 0, i32 1
@@ -463,7 +463,6 @@ run:
   %useful = call i64 @parts(i64 %orbits, i64 %lanes)
   %threads = call i64 @llvm.smin.i64(i64 %allowed, i64 %useful)
   %fair_share = call i64 @parts(i64 %orbits, i64 %threads)
-  %seats = mul i64 %lanes, %loop_count
   %wanted = call i64 @llvm.smin.i64(i64 %seats, i64 %fair_share)
   %frames = call i64 @llvm.smax.i64(i64 %wanted, i64 1)
   %at_results = getelementptr %CallFrame, ptr %frame, i32 0, i32 6, i32 4

@@ -53,6 +53,7 @@ class _ProgramRecord(ctypes.Structure):
             for name in ("shared_bytes", "frame_bytes", "lanes", "loop_count", "queue_bytes")
         ),
         ("loops", ctypes.POINTER(_LoopRecord)),
+        ("frames", _Word),
     ]
 
 
@@ -145,7 +146,7 @@ class Runtime:
         record.shared_bytes, record.frame_bytes = map(
             _aligned, (source.shared_bytes, source.frame_bytes)
         )
-        record.lanes, record.loop_count = source.lanes, len(loops)
+        record.lanes, record.frames, record.loop_count = source.lanes, source.frames, len(loops)
         record.queue_bytes = _aligned(_QUEUE_HEADER + 8 * most_words * source.lanes)
         record.loops, record.key = (_LoopRecord * len(loops))(*loops), key
         return code, record

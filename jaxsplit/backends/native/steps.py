@@ -6,14 +6,15 @@ which it writes back, and then those that it only reads. A lane with no orbit ho
 orbit's words. It computes with the rest, but it stores nothing and no loop waits for it.
 """
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Sequence
+from typing import Any
 
-from jaxsplit.backends.native.functions import Function, LoopHead, Module
+from jaxsplit.backends.native.functions import FunctionWriter, LoopHead, Module
 from jaxsplit.backends.native.instructions import Instructions
 from jaxsplit.backends.scalar.statements import (
     BOOL,
     PACK,
-    Block,
     Branch,
     Loop,
     Statement,
@@ -21,17 +22,6 @@ from jaxsplit.backends.scalar.statements import (
     Store,
     Value,
 )
-
-
-def statements_in(block: Block) -> Iterator[Statement]:
-    """Those of a block and of all the blocks within it."""
-    for statement in block.statements:
-        yield statement
-        if type(statement) is Loop:
-            yield from statements_in(statement.body)
-        elif type(statement) is Branch:
-            for side in statement.blocks:
-                yield from statements_in(side)
 
 
 def load_words(code: Instructions, pointer: str, type: str, width: int) -> str:
@@ -57,52 +47,27 @@ def store_words(code: Instructions, pointer: str, name: str, type: str, width: i
     code.store(pointer, name, type, width)
 
 
-class Steps(Function):
-    """Attributes:
-    words: For each value of an orbit that it needs, the number of its first word.
+class Steps(FunctionWriter):
+    """The function for one loop.
+
+    Attributes:
+        words: For each value of an orbit that it needs, the number of its first word.
     """
 
-    def __init__(
-        self, module: Module, setup: Function, shared: Block, loop: Loop, lanes: int
-    ) -> None:
+    def __init__(self, module: Module, setup: FunctionWriter, loop: Loop) -> None:
         super().__init__(module, module.shared, setup)
-        self._shared, self._lanes = shared, lanes
-        self._varying = self._varying_in(loop) if lanes > 1 else set()
+        self._lanes, self._varying = module.lanes, module.varying
+        self._put_off: dict[Value, list[Value]] = {}
         self.words: dict[Value, int] = {}
         self.word_count = 0
         self._sink = self.code.at("%shared", module.shared.reserve(8))
         self._mask = self._active = self._active_lanes()
         self._write_steps(loop)
 
-    def _varies(self, value: Value, varying: set[Value]) -> bool:
-        return value in varying if value.block.in_steps else value.block is not self._shared
-
-    def _varying_in(self, steps: Loop) -> set[Value]:
-        """The values within the loop that may differ between lanes."""
-        varying, count = set(steps.carried), 0
-        statements = [s for s in statements_in(steps.body) if s in self.module.needed]
-
-        def any_varies(*values: Value) -> bool:
-            return any(self._varies(value, varying) for value in values)
-
-        while count < (count := len(varying)):
-            for s in statements:
-                if isinstance(s, Loop):
-                    parts = zip(s.carried, s.first, s.following, strict=True)
-                    varying.update(a for a, *rest in parts if any_varies(s.goes_on, *rest))
-                elif isinstance(s, Branch):
-                    parts = zip(s.results, *s.outcomes, strict=True)
-                    varying.update(a for a, *rest in parts if any_varies(s.test, *rest))
-                elif isinstance(s, Value) and s not in varying:
-                    sources = [s.detail[0].carried[s.detail[1]]] if s.op == "last" else s.operands
-                    if any_varies(*sources) or (s.op == "load" and _is_interleaved(s.detail[0])):
-                        varying.add(s)
-        return varying
-
     def width(self, value: Value) -> int:
         if self._lanes == 1:
             return PACK if value.is_packed else 1
-        return self._lanes if self._varies(value, self._varying) else 1
+        return self._lanes if value in self._varying else 1
 
     def _word(self, value: Value) -> int:
         """The offset of a value's words, for all lanes."""
@@ -112,7 +77,10 @@ class Steps(Function):
         return 8 * self._lanes * self.words[value]
 
     def fetched(self, value: Value) -> str:
-        if value.block is self._shared:
+        if value in self._put_off:
+            self._gather(self._put_off[value])
+            return self.names[value]
+        if value.block.parent is None:
             return super().fetched(value)
         pointer = self.code.at("%words", self._word(value))
         return load_words(self.code, pointer, value.type, self.width(value))
@@ -144,12 +112,45 @@ class Steps(Function):
         head.leave_unless(code.emit(f"xor i1 {code.any(leaving, lanes)}, true"))
         self.write(loop.body.statements[loop.exit :])
         head.close([self.use(loop.following[i], self.width(loop.carried[i])) for i in places], None)
-        for value, name in zip(carried, head.names, strict=True):
+        for value in carried:
+            width = max(lanes, self.width(value))
             store_words(
-                code, code.at("%words", self._word(value)), name, value.type, self.width(value)
+                code,
+                code.at("%words", self._word(value)),
+                self.use(value, width),
+                value.type,
+                width,
             )
         bits = code.emit(f"bitcast {code.truths(leaving, lanes)} to i{lanes}")
         code.lines.append(f"ret i64 {code.emit(f'zext i{lanes} {bits} to i64')}")
+
+    def write(self, statements: Sequence[Statement]) -> None:
+        """A row of a table is read as it is used, and two neighbouring entries at a time."""
+        for is_plain, run in itertools.groupby(statements, lambda s: isinstance(s, Value | Store)):
+            part = list(run)
+            loads = (
+                [s for s in part if type(s) is Value and self._reads_table(s)] if is_plain else []
+            )
+            self._put_off = {load: pair for pair in _in_pairs(loads) for load in pair}
+            super().write([s for s in part if s not in self._put_off] if loads else part)
+            for load in loads:
+                self.use(load, self._lanes)
+
+    def _reads_table(self, value: Value) -> bool:
+        if value.op != "load" or value not in self._varying or value.type == BOOL:
+            return False
+        return not any(store.block.in_steps for store in value.detail[0].stores)
+
+    def _gather(self, pair: list[Value]) -> None:
+        code, lanes, first = self.code, self._lanes, pair[0]
+        if len(pair) == 1:
+            return self.define(first, self.load(first))
+        pointers, type = self._pointers(first.detail[0], first.operands[1], first.detail[1])
+        rows = [code.load(pointer, type, 2) for pointer in pointers]
+        even, odd = (code.joined(rows[side::2], type, 2) for side in (0, 1))
+        for k, value in enumerate(pair):
+            places = [i + k + side * lanes for i in range(0, lanes, 2) for side in (0, 1)]
+            self.define(value, code.shuffled(even, odd, type, lanes, places))
 
     def loop(self, loop: Loop) -> None:
         """Where lanes need unequal numbers of turns, one that has ended keeps its values."""
@@ -208,12 +209,12 @@ class Steps(Function):
     def _pointers(self, storage: Storage, index: Value, offset: int) -> tuple[Sequence[str], str]:
         """For each lane, the pointer to its entry; and the type in which that is stored."""
         code, lanes, address = self.code, self._lanes, storage.address
-        is_interleaved = _is_interleaved(storage)
+        is_interleaved = self._is_interleaved(storage)
         type = code.mask_type if is_interleaved and storage.type == BOOL else storage.type
         size = code.bytes_of(type, 1)
         stride, pointers = size * lanes if is_interleaved else size, []
         for lane in range(lanes):
-            if self.width(address) > 1 and not address.block.in_steps:
+            if address.block.parent is not None and not address.block.in_steps:
                 word = code.once(
                     f"getelementptr i8, ptr %words, i64 {self._word(address) + 8 * lane}"
                 )
@@ -238,17 +239,17 @@ class Steps(Function):
         )
         if self.width(value) == 1:
             return super().load(value)
-        if _is_interleaved(storage) and self.width(index) == 1:
+        if self._is_interleaved(storage) and self.width(index) == 1:
             return code.load(self.pointer(storage, index, offset, lanes), value.type, lanes)
         pointers, type = self._pointers(storage, index, offset)
         return code.vector([code.load(pointer, type) for pointer in pointers], type)
 
     def store(self, store: Store) -> None:
         code, lanes, storage, type = self.code, self._lanes, store.storage, store.value.type
-        if lanes == 1:
+        if lanes == 1 or (storage.address.block.in_steps and storage not in self._varying):
             return super().store(store)
         name = self.use(store.value, lanes)
-        if _is_interleaved(storage) and self.width(store.index) == 1:
+        if self._is_interleaved(storage) and self.width(store.index) == 1:
             pointer = self.pointer(storage, store.index, store.offset, lanes)
             if self._mask != self._active:
                 name = code.select(self._mask, name, code.load(pointer, type, lanes), type, lanes)
@@ -259,6 +260,18 @@ class Steps(Function):
             target = code.emit(f"select i1 {is_on}, ptr {pointer}, ptr {self._sink}")
             code.store(target, code.entry(name, type, lanes, lane), type)
 
+    def _is_interleaved(self, storage: Storage) -> bool:
+        return storage.address.block.in_steps and storage in self._varying
 
-def _is_interleaved(storage: Storage) -> bool:
-    return storage.is_scratch and storage.address.block.in_steps
+
+def _in_pairs(loads: list[Value]) -> list[list[Value]]:
+    """Each load by itself, or with that of the next entry."""
+    pairs: list[list[Value]] = []
+    unpaired: dict[Any, list[Value]] = {}
+    for load in sorted(loads, key=lambda load: load.detail[1]):
+        if pair := unpaired.pop((load.operands, load.detail[1] - 1), None):
+            pair.append(load)
+        else:
+            pairs.append([load])
+            unpaired[load.operands, load.detail[1]] = pairs[-1]
+    return pairs

@@ -41,7 +41,7 @@ def _updated_inputs(program: Any) -> set[int]:
     return {place for place, variable in enumerate(jaxpr.invars) if id(variable) in updated}
 
 
-class _Carry:
+class _LoopState:
     """What a loop hands from turn to turn: single values, and arrays in memory of its own."""
 
     def __init__(
@@ -111,7 +111,7 @@ def _while(op: Operation, *operands: View) -> list[View]:
     fixed = operands[: split + op.params["body_nconsts"]]
     is_steps = is_loop_of_steps(op.eqn)
     with op.translation.reading(fixed):
-        carry = _Carry(op, operands[len(fixed) :], body, len(fixed) - split, is_steps)
+        carry = _LoopState(op, operands[len(fixed) :], body, len(fixed) - split, is_steps)
         now: list[View] = []
 
         def tests(values: list[Value]) -> View:
@@ -144,7 +144,7 @@ def _scan(op: Operation, *operands: View) -> list[View]:
     if length == 0:
         return [*first, *outputs]
     with op.translation.reading([*fixed, *tables]):
-        carry = _Carry(op, first, body, count, False)
+        carry = _LoopState(op, first, body, count, False)
 
         def turn(number: Value, values: list[Value]) -> list[Value]:
             place = length - 1 - number if op.params["reverse"] else number

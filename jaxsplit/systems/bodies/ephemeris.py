@@ -6,7 +6,6 @@ its piece. So neighbours join smoothly, and a piece costs only two samples.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import polynomial

@@ -1,0 +1,30 @@
+"""A loop as XLA runs it on a CPU, for a large state or an operation with no rule."""
+
+import math
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxsplit.tracing.kernel import Kernel, run_whole
+from jaxsplit.tracing.tiles import tiled, untiled
+
+_NUMBERS_AT_ONCE = 1024  # with their temporaries, so many stay in the cache
+_LEAST_LANES = 64  # that are worth a vector loop, unless one state fills the vectors by itself
+
+
+def run_in_parts(*leaves: Any, kernel: Kernel) -> list[Any]:
+    """The kernel, for so many of its lanes at a time as the cache holds."""
+    (count,), laned = kernel.lanes(leaves) or (0,), kernel.laned(leaves)
+    fitting = _NUMBERS_AT_ONCE // kernel.size if kernel.size else count
+    width = max(fitting, _LEAST_LANES) if fitting else 1
+    if count <= width:
+        return run_whole(*leaves, kernel=kernel, on_cpu=True)
+
+    def one_part(own: list[Any]) -> list[Any]:
+        given = (leaf if part is None else part for leaf, part in zip(leaves, own, strict=True))
+        return run_whole(*given, kernel=kernel, on_cpu=True)
+
+    parts = math.ceil(count / width)
+    own = jax.tree.map(lambda leaf, has: leaf if has else None, list(leaves), laned)
+    return untiled(lax.map(one_part, tiled(own, math.ceil(count / parts), parts)), count)
