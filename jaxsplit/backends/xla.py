@@ -9,7 +9,7 @@ from jax import lax
 from jaxsplit.tracing.kernel import Kernel, run_whole
 from jaxsplit.tracing.tiles import tiled, untiled
 
-_NUMBERS_AT_ONCE = 1024  # with their temporaries, so many stay in the cache
+_NUMBERS_AT_ONCE = 512  # with their temporaries, so many stay in the cache
 _LEAST_LANES = 64  # that are worth a vector loop, unless one state fills the vectors by itself
 
 

@@ -78,10 +78,22 @@ def _with_floor(softening2: Any, gm: jax.Array) -> jax.Array:
     return jnp.where(gm == 0, softening2 + floor, softening2)
 
 
+@jax.custom_jvp
+def _reciprocal_cube(r2: jax.Array) -> jax.Array:
+    return 1 / (r2 * jnp.sqrt(r2))
+
+
+@_reciprocal_cube.defjvp
+def _reciprocal_cube_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # JAX's own rule would divide twice more.
+    value = _reciprocal_cube(*primals)
+    return value, tangents[0] * (-1.5 * value * (value * jnp.sqrt(primals[0])))
+
+
 def over_cube(gm: jax.Array, r2: jax.Array) -> jax.Array:
     """gm / r³. For a few bodies a division is quickest, but r³ can overflow float32."""
     if jnp.finfo(r2.dtype).bits == 64:
-        return gm / (r2 * jnp.sqrt(r2))
+        return gm * _reciprocal_cube(r2)
     inverse = inverse_root(r2)
     return gm * inverse * inverse * inverse
 
@@ -175,12 +187,14 @@ class Gravity:
     def _from_one_table(self, x: jax.Array) -> jax.Array:
         own = np.eye(x.shape[1], dtype=bool)
         pulls = np.isin(np.arange(len(own)), self.massive)[:, None] & ~own
-        gm = jnp.where(pulls, self.gm[:, None], 0)
         toward, softening2 = x[:, :, None] - x[:, None], jnp.square(self.softening)
         if softening2.ndim:
             softening2 = (softening2[:, None] + softening2) / 2
-        r2 = jnp.sum(toward * toward, 0) + (_with_floor(softening2, gm) + own)
-        return jnp.sum(toward * over_cube(gm, r2), axis=1)
+        # The table of r² is symmetric, so that native code takes one root for each pair.
+        softening2 = _with_floor(softening2, self.gm[:, None] + self.gm)
+        r2 = jnp.where(pulls, jnp.sum(toward * toward, 0) + softening2, 1)
+        weights = jnp.where(pulls, over_cube(self.gm[:, None], r2), 0)
+        return jnp.sum(toward * weights, axis=1)
 
     def _sum(self, pair: Any, x: jax.Array, more: Any = None) -> jax.Array:
         gm = jnp.asarray(self.gm)

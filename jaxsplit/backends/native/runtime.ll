@@ -46,7 +46,7 @@ define internal i1 @is_interrupted() #0 {
   ret i1 %is_set
 }
 
-define void @on_interrupt(i32 %signal) #0 {
+define void @on_interrupt(i32 %signal) #1 {
   store volatile i8 1, ptr @settings
   %at_python = getelementptr %Settings, ptr @settings, i32 0, i32 4
   %python = load ptr, ptr %at_python
@@ -54,7 +54,7 @@ define void @on_interrupt(i32 %signal) #0 {
   ret void
 }
 
-define internal ptr @api_function(ptr %frame, i32 %number) #0 {
+define internal ptr @api_function(ptr %frame, i32 %number) #1 {
   %at_api = getelementptr %CallFrame, ptr %frame, i32 0, i32 2
   %api = load ptr, ptr %at_api
   %at_function = getelementptr %Api, ptr %api, i32 0, i32 4, i32 %number
@@ -62,7 +62,7 @@ define internal ptr @api_function(ptr %frame, i32 %number) #0 {
   ret ptr %function
 }
 
-define internal ptr @error(ptr %frame, ptr %message, i32 %code) #0 {
+define internal ptr @error(ptr %frame, ptr %message, i32 %code) #1 {
   %arguments = alloca { i64, ptr, ptr, i32 }
   %with_message = insertvalue { i64, ptr, ptr, i32 } { i64 28, ptr null, ptr null, i32 0 }, ptr %message, 2
   %whole = insertvalue { i64, ptr, ptr, i32 } %with_message, i32 %code, 3
@@ -74,7 +74,7 @@ define internal ptr @error(ptr %frame, ptr %message, i32 %code) #0 {
 
 ; XLA first calls a handler with an extension, to ask for its version and the type of its state.
 ; Until the sizes noted here have been checked, no more than the start of each structure is trusted.
-define internal i1 @answers_query(ptr %frame, i64 %state_type) #0 {
+define internal i1 @answers_query(ptr %frame, i64 %state_type) #1 {
 entry:
   %at_extension = getelementptr %CallFrame, ptr %frame, i32 0, i32 1
   %extension = load ptr, ptr %at_extension
@@ -117,7 +117,7 @@ no:
 }
 
 ; The attributes are 64-bit scalars, in the order of their names.
-define internal i64 @attribute(ptr %frame, i32 %number) #0 {
+define internal i64 @attribute(ptr %frame, i32 %number) #1 {
   %at_items = getelementptr %CallFrame, ptr %frame, i32 0, i32 7, i32 5
   %items = load ptr, ptr %at_items
   %at_item = getelementptr ptr, ptr %items, i32 %number
@@ -128,7 +128,7 @@ define internal i64 @attribute(ptr %frame, i32 %number) #0 {
   ret i64 %result
 }
 
-define internal ptr @program_for(ptr %frame) #0 {
+define internal ptr @program_for(ptr %frame) #1 {
 entry:
   %key = call i64 @attribute(ptr %frame, i32 1)
   %first = getelementptr %Settings, ptr @settings, i32 0, i32 2
@@ -148,7 +148,7 @@ done:
 }
 
 ; Each executable holds its program as its state, so XLA tells when the code is no longer needed.
-define ptr @instantiate(ptr %frame) #0 {
+define ptr @instantiate(ptr %frame) #1 {
 entry:
   %arguments = alloca { i64, ptr, ptr, i32, ptr, ptr }
   %at_type = getelementptr %Settings, ptr @settings, i32 0, i32 3
@@ -178,7 +178,7 @@ hold:
   ret ptr %result
 }
 
-define void @release(ptr %program) #0 {
+define void @release(ptr %program) #1 {
   %executables = getelementptr %Program, ptr %program, i32 0, i32 2
   atomicrmw sub ptr %executables, i64 1 seq_cst
   ret void
@@ -405,7 +405,7 @@ done:
 }
 
 ; Work on this thread and on `others` more. One that cannot be started is done without.
-define internal void @share(ptr %call, i64 %others) #0 {
+define internal void @share(ptr %call, i64 %others) #1 {
 entry:
   %thread = alloca i64
   %is_alone = icmp sle i64 %others, 0
@@ -425,7 +425,7 @@ alone:
   ret void
 }
 
-define internal i64 @parts(i64 %whole, i64 %part) #0 {
+define internal i64 @parts(i64 %whole, i64 %part) #1 {
   %less = sub i64 %whole, 1
   %full = sdiv i64 %less, %part
   %parts = add i64 %full, 1
@@ -433,7 +433,7 @@ define internal i64 @parts(i64 %whole, i64 %part) #0 {
 }
 
 ; The attributes are the number of devices that share the cores, the key, and the number of orbits.
-define ptr @execute(ptr %frame) #0 {
+define ptr @execute(ptr %frame) #1 {
 entry:
   %call = alloca %Call
   %at_type = getelementptr %Settings, ptr @settings, i32 0, i32 3
@@ -494,7 +494,7 @@ success:
   ret ptr null
 }
 
-define internal ptr @first_data(ptr %list) #0 {
+define internal ptr @first_data(ptr %list) #1 {
   %at_items = getelementptr %List, ptr %list, i32 0, i32 4
   %items = load ptr, ptr %at_items
   %buffer = load ptr, ptr %items
@@ -506,7 +506,7 @@ define internal ptr @first_data(ptr %list) #0 {
 ; For a loop that XLA runs. From the turns of its last round and the time in milliseconds at which
 ; that began, the same for the next: as many as take about 64 ms, or 0 after Ctrl-C.
 ; A round of 0 turns ends the run, so that devices which exchange data can first agree on it.
-define ptr @poll(ptr %frame) #0 {
+define ptr @poll(ptr %frame) #1 {
 entry:
   %clock = alloca { i64, i64 }
   %is_query = call i1 @answers_query(ptr %frame, i64 0)
@@ -555,3 +555,5 @@ declare i64 @llvm.smax.i64(i64, i64)
 declare i32 @llvm.umin.i32(i32, i32)
 declare i32 @llvm.umax.i32(i32, i32)
 attributes #0 = { nounwind }
+; What runs once for a call is not worth the time to optimize.
+attributes #1 = { nounwind noinline optnone }

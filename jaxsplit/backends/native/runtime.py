@@ -90,7 +90,7 @@ class Runtime:
     def __init__(self) -> None:
         text = importlib.resources.files(__package__).joinpath("runtime.ll").read_text("utf-8")
         self._linker = machine_code.Linker(host())
-        self._code = self._linker.load([(text, 0)], _EXPORTS)
+        self._code = self._linker.load([(text, 1)], _EXPORTS)
         self.settings = _Settings.from_address(self._code["settings"])
         self.on_interrupt = self._code["on_interrupt"]
         self._type = _TypeInfo(ctypes.sizeof(_TypeInfo), None, self._code["release"])

@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxsplit.backends.native.functions import FunctionWriter, LoopHead, Module
 from jaxsplit.backends.native.instructions import Instructions
+from jaxsplit.backends.native.ordering import depth_first, neighbours
 from jaxsplit.backends.scalar.statements import (
     BOOL,
     PACK,
@@ -57,7 +58,7 @@ class Steps(FunctionWriter):
     def __init__(self, module: Module, setup: FunctionWriter, loop: Loop) -> None:
         super().__init__(module, module.shared, setup)
         self._lanes, self._varying = module.lanes, module.varying
-        self._put_off: dict[Value, list[Value]] = {}
+        self._pairs: dict[Value, tuple[Value, Value]] = {}
         self.words: dict[Value, int] = {}
         self.word_count = 0
         self._sink = self.code.at("%shared", module.shared.reserve(8))
@@ -77,9 +78,6 @@ class Steps(FunctionWriter):
         return 8 * self._lanes * self.words[value]
 
     def fetched(self, value: Value) -> str:
-        if value in self._put_off:
-            self._gather(self._put_off[value])
-            return self.names[value]
         if value.block.parent is None:
             return super().fetched(value)
         pointer = self.code.at("%words", self._word(value))
@@ -125,26 +123,23 @@ class Steps(FunctionWriter):
         code.lines.append(f"ret i64 {code.emit(f'zext i{lanes} {bits} to i64')}")
 
     def write(self, statements: Sequence[Statement]) -> None:
-        """A row of a table is read as it is used, and two neighbouring entries at a time."""
-        for is_plain, run in itertools.groupby(statements, lambda s: isinstance(s, Value | Store)):
-            part = list(run)
-            loads = (
-                [s for s in part if type(s) is Value and self._reads_table(s)] if is_plain else []
-            )
-            self._put_off = {load: pair for pair in _in_pairs(loads) for load in pair}
-            super().write([s for s in part if s not in self._put_off] if loads else part)
-            for load in loads:
-                self.use(load, self._lanes)
+        if self._lanes == 1:
+            return super().write(statements)
+        for kind, run in itertools.groupby(statements, type):
+            part: list[Any] = list(run)
+            if kind is Value:
+                part = depth_first([value for value in part if value in self.module.needed])
+                self._pairs = neighbours(list(filter(self._reads_table, part)))
+            super().write(part)
 
     def _reads_table(self, value: Value) -> bool:
         if value.op != "load" or value not in self._varying or value.type == BOOL:
             return False
         return not any(store.block.in_steps for store in value.detail[0].stores)
 
-    def _gather(self, pair: list[Value]) -> None:
+    def _load_pair(self, pair: tuple[Value, Value]) -> None:
+        """Each lane reads both entries at once."""
         code, lanes, first = self.code, self._lanes, pair[0]
-        if len(pair) == 1:
-            return self.define(first, self.load(first))
         pointers, type = self._pointers(first.detail[0], first.operands[1], first.detail[1])
         rows = [code.load(pointer, type, 2) for pointer in pointers]
         even, odd = (code.joined(rows[side::2], type, 2) for side in (0, 1))
@@ -239,6 +234,10 @@ class Steps(FunctionWriter):
         )
         if self.width(value) == 1:
             return super().load(value)
+        if value in self._pairs:
+            if value not in self.names:
+                self._load_pair(self._pairs[value])
+            return self.names[value]
         if self._is_interleaved(storage) and self.width(index) == 1:
             return code.load(self.pointer(storage, index, offset, lanes), value.type, lanes)
         pointers, type = self._pointers(storage, index, offset)
@@ -262,16 +261,3 @@ class Steps(FunctionWriter):
 
     def _is_interleaved(self, storage: Storage) -> bool:
         return storage.address.block.in_steps and storage in self._varying
-
-
-def _in_pairs(loads: list[Value]) -> list[list[Value]]:
-    """Each load by itself, or with that of the next entry."""
-    pairs: list[list[Value]] = []
-    unpaired: dict[Any, list[Value]] = {}
-    for load in sorted(loads, key=lambda load: load.detail[1]):
-        if pair := unpaired.pop((load.operands, load.detail[1] - 1), None):
-            pair.append(load)
-        else:
-            pairs.append([load])
-            unpaired[load.operands, load.detail[1]] = pairs[-1]
-    return pairs

@@ -50,8 +50,12 @@ class _LoopState:
         self._translation, self._builder = op.translation, op.builder
         self._packs = op.builder.packs and (is_steps or op.builder.block.in_steps)
         self._first, self._memory = list(first), {}
-        updated = _updated_inputs(body)
+        updated, jaxpr = _updated_inputs(body), body.jaxpr
+        pairs = enumerate(zip(jaxpr.invars[fixed:][: len(first)], jaxpr.outvars, strict=False))
+        self._unchanged = {i: first[i] for i, (before, after) in pairs if before is after}
         for i, array in enumerate(first):
+            if i in self._unchanged:
+                continue
             is_updated = fixed + i in updated and array.size > _FEW_ENTRIES
             if is_updated or not is_small(array.shape):
                 if is_steps and not is_updated and array.size > _FEW_ENTRIES:
@@ -59,12 +63,16 @@ class _LoopState:
                 with op.translation.reading([*self._first[:i], *first[i + 1 :]]):
                     self._first[i] = self._memory[i] = op.translation.writable(array)
 
+    def _listed(self, arrays: Sequence[View]) -> list[View]:
+        apart = self._memory | self._unchanged
+        return [array for i, array in enumerate(arrays) if i not in apart]
+
     def first_values(self) -> list[Value]:
         """Those at the start. Where a pack's entries are alike there, they may yet come to differ."""
         values = self._values(self._first)
         if not self._packs:
             return values
-        listed = (a for i, a in enumerate(self._first) if i not in self._memory)
+        listed = self._listed(self._first)
         widths = (len(run) for a in listed for run in packs_of(a.shape) for _ in part_types(a.type))
         return [
             self._builder.op("pack", *[value] * PACK)
@@ -74,7 +82,7 @@ class _LoopState:
         ]
 
     def _values(self, arrays: Sequence[View]) -> list[Value]:
-        listed = (array for i, array in enumerate(arrays) if i not in self._memory)
+        listed = self._listed(arrays)
         groups = (packed(array) if self._packs else array.entries() for array in listed)
         return [part for entries in groups for entry in entries for part in parts_of(entry)]
 
@@ -84,7 +92,8 @@ class _LoopState:
         for i, like in enumerate(self._first):
             if i in self._memory:
                 self._builder.changes(like.storage)  # type: ignore[arg-type]
-            arrays.append(self._memory.get(i) or _taken(rest, like, self._packs))
+            is_apart = i in self._memory or i in self._unchanged
+            arrays.append(like if is_apart else _taken(rest, like, self._packs))
         return arrays
 
     def handed_on(self, arrays: Sequence[View]) -> list[Value]:

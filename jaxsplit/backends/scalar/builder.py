@@ -50,7 +50,7 @@ class Builder:
         self._known: dict[Any, Value] = {}
         self._constants: dict[Any, Value] = {}
         self._assumed: dict[Value, Value] = {}
-        self._signless: dict[Any, Value] = {}
+        self._squared: set[Value] = set()
         self._enter([self.setup, self.orbit])
         self.tables = bytearray()
         self._table_places: dict[bytes, int] = {}
@@ -158,11 +158,21 @@ class Builder:
         return self.op("select", test, if_true, if_false)
 
     def up_to_sign(self, value: Value) -> Value:
-        """One value for a − b and b − a, so that two bodies share the square of their distance."""
-        if value.op != "sub":
-            return value
-        a, b = value.operands
-        return self._signless.setdefault((value.block, frozenset((a, b))), value)
+        """Itself or its negative, whichever came first: two bodies then share their distance."""
+        if (opposite := self._opposite(value)) in self._squared:
+            return opposite
+        self._squared.add(value)
+        return value
+
+    def _opposite(self, value: Value) -> Any:
+        """b − a for a − b, and so for a sum of such differences, if it is at hand; else `None`."""
+        if value.op not in ("add", "sub"):
+            return None
+        operands = value.operands[::-1]
+        if value.op == "add":
+            operands = tuple(a.op == "sub" and self._opposite(a) for a in value.operands)
+        found = self._known.get((value.op, value.type, operands, None))
+        return found if found is not None and found.block is value.block else None
 
     def convert(self, value: Value, type: str) -> Value:
         """As JAX converts: a float that is out of an integer's range goes to its nearer end."""
