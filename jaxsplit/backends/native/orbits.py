@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxsplit.backends.native.functions import Area, FunctionWriter, Module
 from jaxsplit.backends.native.instructions import METADATA
+from jaxsplit.backends.native.ordering import vectors_for
 from jaxsplit.backends.native.processor import Processor
 from jaxsplit.backends.native.steps import Steps, load_words, store_words
 from jaxsplit.backends.native.variation import Variation, owners, statements_in, variation_of
@@ -22,9 +23,6 @@ _FRAME_HEADER = 24  # where to resume, the orbit's number, and the next frame in
 _MOST_LANES = 32
 _MOST_OPERATIONS = 40_000  # in the loops of steps. Beyond this LLVM takes longer than XLA
 _MOST_SCRATCH = 2**22  # bytes for the arrays of one step, in all lanes
-_LOOK_UP = 4  # reading a table takes so many more operations, as each lane has its own place
-# More vectors than one hide the latency of a step's chain of operations, at a cost in compiling.
-_VECTORS_UP_TO = {4: 2500, 2: 8000}
 
 
 class LoopLayout(NamedTuple):
@@ -114,9 +112,8 @@ def _work(block: Block, needed: set[object]) -> int:
     return total
 
 
-def _lanes(processor: Processor, number_bytes: int, operations: int, orbits: int) -> int:
+def _lanes(processor: Processor, number_bytes: int, vectors: int, orbits: int) -> int:
     """How many orbits a thread takes side by side, when it has so many to do."""
-    vectors = max((n for n, most in _VECTORS_UP_TO.items() if operations <= most), default=1)
     lanes = min(vectors * processor.vector_bytes // number_bytes, _MOST_LANES)
     return min(lanes, 1 << (orbits - 1).bit_length())
 
@@ -133,10 +130,7 @@ def written(builder: Builder, processor: Processor, orbits_per_thread: int) -> S
     if len(values) > _MOST_OPERATIONS:
         raise Unsupported(f"a step has over {_MOST_OPERATIONS:,} operations on single numbers")
     number_bytes = 8 if any(value.type == "f8" for value in values) else 4
-    weight = len(values) + _LOOK_UP * sum(
-        a.op == "load" and a.operands[1].op != "constant" for a in values
-    )
-    lanes = _lanes(processor, number_bytes, weight, orbits_per_thread)
+    lanes = _lanes(processor, number_bytes, vectors_for(loops, needed), orbits_per_thread)
     varying, in_lockstep = (
         variation_of(builder.orbit, loops, needed) if lanes > 1 else Variation(set(), True)
     )
