@@ -12,6 +12,8 @@ import numpy as np
 from jax.extend.core import find_top_trace
 
 IS_OLD_JAX = jax.__version_info__ < (0, 11)
+MOST_PROGRAMS = 128
+"""When an entry point has so many, all are dropped. One that is still in use compiles once more."""
 
 # The user's rules for promoting dtypes and ranks, while `own_settings` has set them aside.
 _set_aside: contextvars.ContextVar[Any] = contextvars.ContextVar("set_aside", default=None)
@@ -80,30 +82,55 @@ def compiled(
     If an outermost call is about to compile, `check` sees its numbers first, and may refuse them.
     """
     function = own_settings()(function)
-
-    @functools.wraps(function)
-    def checked(*args: Any) -> Any:
-        result = function(*args)
-        check(*_outermost_args.get())  # type: ignore[misc]
-        return result
-
-    plain = jax.jit(function, static_argnums=static_argnums)
-    outermost = jax.jit(checked, static_argnums=static_argnums) if check else plain
+    programs = _Programs(function, static_argnums, check)
 
     def call(*args: Any) -> Any:
+        nonlocal programs
+        if programs.count >= MOST_PROGRAMS:
+            programs = _Programs(function, static_argnums, check)
         if is_outermost():
             token = _outermost_args.set(args)
             try:
-                return outermost(*args)
+                return programs.outermost(*args)
             finally:
                 _outermost_args.reset(token)
         if jax.config.jax_check_tracer_leaks:
             # JAX's caches would keep the arguments, and so a tracer that a force closes over.
             return _uncached(function, args, np.ravel(static_argnums).tolist())
         with _cache_key(0):
-            return plain(*args)
+            return programs.within_trace(*args)
 
     return call
+
+
+class _Programs:
+    """JAX keeps what it has compiled of a function for as long as the function lives."""
+
+    def __init__(
+        self, function: Callable[..., Any], static_argnums: Any, check: Callable[..., Any] | None
+    ) -> None:
+        traces: list[None] = []
+
+        @functools.wraps(function)
+        def counted(*args: Any) -> Any:
+            traces.append(None)
+            return function(*args)
+
+        @functools.wraps(function)
+        def checked(*args: Any) -> Any:
+            result = counted(*args)
+            check(*_outermost_args.get())  # type: ignore[misc]
+            return result
+
+        self._traces = traces
+        self.within_trace = jax.jit(counted, static_argnums=static_argnums)
+        self.outermost = (
+            jax.jit(checked, static_argnums=static_argnums) if check else self.within_trace
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self._traces)
 
 
 def compiled_for(*static_argnums: int, **options: Any) -> Callable[..., Callable[..., Any]]:

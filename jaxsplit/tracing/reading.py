@@ -20,6 +20,7 @@ import jax
 from jaxsplit.tracing.compiling import matmul_precision
 from jaxsplit.tracing.program import Program
 from jaxsplit.trees import PyTree
+from jaxsplit.warn import warn
 
 
 class _Call(NamedTuple):
@@ -42,6 +43,8 @@ class _Group:
 _families: dict[Hashable, weakref.WeakValueDictionary[int, _Group]] = collections.defaultdict(
     weakref.WeakValueDictionary
 )
+_group_counts: collections.Counter[Hashable] = collections.Counter()
+MANY_VERSIONS = 20
 _serial_numbers = itertools.count()
 _CONTAINERS = (tuple, list, dict, type(None))
 
@@ -138,9 +141,19 @@ class Reading:
                     return group
             elif not self._programs and self._is_source_of(group):
                 return group
+        self._note_new_group()
         known = {call: program.fingerprint for call, program in self._programs.items()}
         group = family[next(_serial_numbers)] = _Group(known, None if known else self._source)
         return group
+
+    def _note_new_group(self) -> None:
+        _group_counts[self._family] += 1
+        if _group_counts[self._family] == MANY_VERSIONS and not self._is_ours:
+            warn(
+                f"{self.usage} has been compiled in {MANY_VERSIONS} versions, as it reads a number or "
+                "an array that keeps changing. Pass that as an argument, as in newtonian(f, k) or "
+                "extra=jax.tree_util.Partial(f, k), and it compiles once"
+            )
 
     def _is_source_of(self, group: _Group) -> bool:
         try:

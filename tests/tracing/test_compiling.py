@@ -1,5 +1,7 @@
 """The library lives by JAX's rules: its caches, its export, its strict flags and its `vmap`."""
 
+import gc
+import re
 import subprocess
 import sys
 
@@ -10,6 +12,7 @@ import pytest
 from common import CIRCLE, spring
 
 import jaxsplit as js
+from jaxsplit.tracing import compiling, reading
 from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import pytree
 
@@ -37,10 +40,15 @@ import jaxsplit as js, jax
 js.use_all_cores()
 start = js.State(*jax.numpy.ones((2, 500)))
 run = jax.jit(lambda s: js.integrate(js.newtonian(lambda t, x: -x), s, 1, dt=0.1, check=False).x)
-print(run.lower(start).compile().as_text().partition("ENTRY")[2])
+print(run.lower(start).compile().as_text())
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert "xla_cpu_small_call" in done.stdout and " while(" not in done.stdout, done.stderr
+    bodies = {text.split()[0]: text for text in re.split(r"\n(?=\S)", done.stdout) if text.strip()}
+    whole = re.findall(r"to_apply=(%[\w.]+).*xla_cpu_small_call", done.stdout)
+    loops = [name for name, text in bodies.items() if " while(" in text]
+    # Only the loop that looks out for Ctrl-C is left in the entry, and it calls the steps whole.
+    assert any(name in whole for name in loops), done.stderr
+    assert bodies["ENTRY"].count(" while(") == 1
 
 
 def test_what_is_computed_once_is_not_repeated_in_each_array_that_reads_it():
@@ -146,9 +154,23 @@ def test_a_matrix_product_in_a_force_is_in_full_precision_unless_the_user_chose(
     system = js.newtonian(lambda t, x: X.astype("float32") @ x)
     state = js.State(np.ones(3, "float32"), np.ones(3, "float32"))
     with jax.default_matmul_precision(chosen):
-        text = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x).lower(state).as_text()
+        run = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x)
+        text = jax.export.export(run, platforms=["cuda"])(state).mlir_module()
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all(f"precision = [{expected}, {expected}]" in line for line in products)
+
+
+def test_a_loop_over_a_constant_in_a_closure_is_warned_of_once_and_keeps_few_programs(monkeypatch):
+    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 2)
+    monkeypatch.setattr(reading, "MANY_VERSIONS", 5)
+    live = []
+    with pytest.warns(RuntimeWarning, match="compiled in 5 versions.*as an argument") as caught:
+        for k in range(1, 9):
+            system = js.newtonian(lambda t, x: x * -(k + 0.5) + 0 * t)  # noqa: B023
+            assert js.accelerations(system, js.State(1.0, 0.0)) == -(k + 0.5)
+            gc.collect(1)
+            live.append(len(jax.devices()[0].client.live_executables()))
+    assert len(caught) == 1 and live[-1] <= live[3] + 1
 
 
 def test_bad_numbers_are_refused_before_anything_is_compiled(compiles):

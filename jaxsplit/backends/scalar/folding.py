@@ -49,6 +49,8 @@ def folded(op: str, type: str, operands: tuple[Value, ...]) -> Value | None:
         return known
     if op == "mul" and type[0] == "f" and known.detail == -1:
         return -other
+    if op == "div" and known is first and other.op == "neg":
+        return -known / other.operands[0]
     if op == "div" and type[0] == "f" and known is last and _is_power_of_two(known.detail):
         return first * (1 / known.detail)
     return None
