@@ -85,6 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--collisions", metavar="WHAT", help="stop or merge, when the bodies' radii touch")
     add("--max-distance", metavar="LENGTH", help="remove a body this far from the origin")
     add("--out", metavar="PATH", help="a .csv, .npz or .hdf5, or a folder/ that survives a crash")
+    add("--keep-units", action="store_true", help="write a .hdf5 in the input snapshot's units")
     add("--plot", metavar="PICTURE", help="draw the orbits and energy error: .png, .pdf or .svg")
     add("--resume", action="store_true", help="finish or extend the run in --out")
     add("--force", action="store_true", help="overwrite outputs that exist")

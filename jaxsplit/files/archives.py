@@ -17,6 +17,7 @@ from jaxsplit import __version__
 from jaxsplit.files.atomic import writing
 from jaxsplit.files.quantities import Units
 from jaxsplit.files.records import ROWS, Piece, Settings
+from jaxsplit.files.snapshots.header import CodeSettings
 from jaxsplit.files.snapshots.reading import Snapshot
 from jaxsplit.files.tables import Table
 from jaxsplit.state import Fates, State, Status
@@ -71,6 +72,7 @@ def reading(path: Path, remedy: str) -> Iterator[Arrays]:
 
 def start_arrays(bodies: Table, settings: Settings) -> Arrays:
     """A run's bodies and settings, ready to store."""
+    own = getattr(bodies, "code_settings", None)
     return {
         "written_by": f"jaxsplit {__version__}",
         "settings": json.dumps(dataclasses.asdict(settings)),
@@ -81,11 +83,15 @@ def start_arrays(bodies: Table, settings: Settings) -> Arrays:
         "G": bodies.G,
         **_state_arrays("start", bodies.state),
         **{name: a for name in _OPTIONAL if (a := getattr(bodies, name, None)) is not None},
+        **({"code_settings": json.dumps(dataclasses.asdict(own))} if own else {}),
     }
 
 
 def start_from(arrays: Arrays) -> tuple[Table, Settings]:
     """The inverse of `start_arrays`."""
+    optional = {name: arrays[name] for name in _OPTIONAL if name in arrays}
+    if "code_settings" in arrays:
+        optional["code_settings"] = CodeSettings(**json.loads(str(arrays["code_settings"])))
     bodies = (Snapshot if "types" in arrays else Table)(
         tuple(arrays["names"].tolist()),
         arrays["masses"],
@@ -93,7 +99,7 @@ def start_from(arrays: Arrays) -> tuple[Table, Settings]:
         _state_from("start", arrays),
         Units(*arrays["units"].tolist()) if arrays["units"].size else None,
         None if np.isnan(arrays["epoch"]) else float(arrays["epoch"]),
-        **{name: arrays[name] for name in _OPTIONAL if name in arrays},
+        **optional,
     )
     return bodies, Settings(**json.loads(str(arrays["settings"])))
 

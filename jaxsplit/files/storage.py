@@ -14,6 +14,7 @@ from jaxsplit.files import archives
 from jaxsplit.files.atomic import require_writable, writing
 from jaxsplit.files.folder import Folder, piece_indices
 from jaxsplit.files.records import Piece, Run, Tally, joined
+from jaxsplit.files.snapshots.units import as_read
 from jaxsplit.files.snapshots.writing import write_snapshot
 from jaxsplit.files.tables import Table, selected
 from jaxsplit.files.text import FilePath
@@ -21,7 +22,7 @@ from jaxsplit.files.text import FilePath
 SUFFIXES = (".csv", ".npz", ".hdf5", ".h5")
 
 
-def save(run: Run, path: FilePath, *, force: bool = False) -> None:
+def save(run: Run, path: FilePath, *, force: bool = False, keep_units: bool = False) -> None:
     """Write a run to a .csv table or a .npz archive, or its last row to a .hdf5 snapshot.
 
     Args:
@@ -29,6 +30,7 @@ def save(run: Run, path: FilePath, *, force: bool = False) -> None:
         path: A .csv gets the columns t, name, x, y, z, vx, vy, vz. A .npz also holds the units
             and settings, and `io.load` opens it.
         force: Whether to overwrite a file that exists.
+        keep_units: For a .hdf5, as in `write_snapshot`.
 
     Examples:
         >>> js.io.save(js.io.run("solar-system", "1yr", every=100), "year.csv")
@@ -41,13 +43,22 @@ def save(run: Run, path: FilePath, *, force: bool = False) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path} cannot be written: its name must end in .csv, .npz or .hdf5")
     require_writable(path, force=force)
+    if keep_units:
+        require_units_to_keep(run.bodies, path)
     if path.suffix.lower() == ".csv":
         _write_csv(path, run)
     elif path.suffix.lower() != ".npz":
-        write_snapshot(path, last_bodies(run), force=force)
+        write_snapshot(path, last_bodies(run), keep_units=keep_units, force=force)
     else:
         start = archives.start_arrays(run.bodies, run.settings)
         archives.write(path, start | archives.piece_arrays(run._whole))
+
+
+def require_units_to_keep(bodies: Table, path: Path | None) -> None:
+    """Refuse `keep_units` unless one snapshot is read and another is written."""
+    if path is None or path.suffix.lower() not in (".hdf5", ".h5"):
+        raise ValueError("--keep-units is for writing a snapshot: end the output's name in .hdf5")
+    as_read(bodies)
 
 
 def last_bodies(run: Run) -> Table:

@@ -14,6 +14,7 @@ FilePath = str | os.PathLike[str]
 MOST_LINES = 2_000_000
 MOST_BYTES = 1_000_000_000
 FITS = b"SIMPLE  ="
+HDF5 = b"\x89HDF\r\n\x1a\n"
 _GZIP = b"\x1f\x8b"
 _BLOCK = 2**20
 
@@ -24,7 +25,30 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", _GZIP, b"\xfd7zXZ", b"\x93NUMPY", b"%PDF")
+_AS_TEXT = "save its bodies as a table of plain text"
+# By what a file starts with: what it is, and what to do.
+_BINARY_KINDS = {
+    rb"DAF/SPK|NAIF/DAF": "a JPL kernel (SPK), not a table: give solar-system for the planets, "
+    "or Horizons' vectors for another body",
+    rb"DA[FS]/(?:PCK|CK|DSK|EK)": "a SPICE kernel of orientations or shapes: it holds no orbits",
+    rb"JPL Planetary Ephemeris DE(?s:.*)\0": "a binary JPL ephemeris: give solar-system instead",
+    rb"(?s)(\0\x01\0\0|\0\0\x01\0).{256}\1|.{4}HEAD.{0,3}\0": "a Gadget snapshot in format 1 or 2, "
+    "not HDF5: have Gadget write it with SnapFormat 3",
+    rb"(?s).{12}(?:\0\0\0\x03|\x03\0\0\0)": f"binary, perhaps a Tipsy snapshot: {_AS_TEXT}",
+    rb"REBOUND Binary File": f"a REBOUND archive: open it with REBOUND, and {_AS_TEXT}",
+    re.escape(HDF5): "HDF5: if it is a snapshot, unpack it and give the file itself",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or an archive, not text: save it as CSV, or unpack it",
+    rb"(?s)\xfd7zXZ|BZh\d1AY|\x28\xb5\x2f\xfd|7z\xbc\xaf|.{257}ustar[\0 ]": "packed, and not by "
+    "gzip alone: unpack it",
+    rb"PAR1\x15": f"a Parquet table: {_AS_TEXT}",
+    rb"ARROW1\0": f"an Arrow or Feather table: {_AS_TEXT}",
+    rb"\x93NUMPY": "a NumPy array: write it with numpy.savetxt, and name its --columns",
+    rb"\x80[\x02-\x05]": f"a Python pickle: {_AS_TEXT}",
+    rb"SQLite format 3\0": f"an SQLite database: {_AS_TEXT}",
+    rb"MATLAB \d\.\d MAT-file": f"a MATLAB file: {_AS_TEXT}",
+    rb"CDF[\x01\x02\x05]": f"a netCDF file: {_AS_TEXT}",
+    rb"%PDF|\x89PNG|\xff\xd8\xff": "a picture or a PDF, not text: give a table of bodies",
+}
 _SPELLINGS = str.maketrans("−–‒‐‑－dD\u00a0\u202f\u2009’", "------ee   '")
 _SPELLINGS |= str.maketrans("０１２３４５６７８９．，＋", "0123456789.,+")
 _NUMBER = {
@@ -45,16 +69,24 @@ def too_large(path: FilePath) -> ValueError:
     )
 
 
+def binary_kind(start: bytes) -> str | None:
+    """What a file that starts with these 512 bytes is, if it is of a kind that is not read."""
+    return next((kind for sign, kind in _BINARY_KINDS.items() if re.match(sign, start)), None)
+
+
 def read_bytes(path: FilePath) -> bytes:
     """What a file holds, unpacked if it is gzipped."""
     with open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size > MOST_BYTES:
-            raise too_large(path)
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(_GZIP) else file
         # A pipe or a packed file has no known size, so it is read only as far as the limits.
         data, lines = io.BytesIO(), 0
         try:
-            is_binary = stream.peek(len(FITS)).startswith(FITS)
+            start = stream.peek(512)[:512]
+            if kind := binary_kind(start):
+                raise ValueError(f"{path} is {kind}")
+            if os.fstat(file.fileno()).st_size > MOST_BYTES:
+                raise too_large(path)
+            is_binary = start.startswith(FITS)
             while block := stream.read(_BLOCK):
                 lines += 0 if is_binary else block.count(b"\n")
                 if lines > MOST_LINES or data.tell() + data.write(block) > MOST_BYTES:
@@ -89,8 +121,8 @@ def decode(data: bytes, path: FilePath) -> str:
     if not encodings and 8 * (start := data[:4096]).count(0) > len(start):
         encodings = ["utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"]
     remedy = "save it as plain text in UTF-8"
-    if data.startswith(_NOT_TEXT):
-        raise ValueError(f"{path} is a workbook or an archive, not text: {remedy}")
+    if data.startswith(_GZIP):
+        raise ValueError(f"{path} is gzipped twice: unpack it")
     text = data.decode(encodings[0] if encodings else "utf-8", errors="replace")
     # Windows-1252 almost never passes for UTF-8, so one proper accent means a damaged UTF-8 file.
     if not encodings and "\ufffd" in text and text.replace("\ufffd", "").isascii():

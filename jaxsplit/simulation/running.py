@@ -15,7 +15,7 @@ from jaxsplit.files.inputs import Columns, Inputs, Source, as_list, gather
 from jaxsplit.files.quantities import LENGTH, TIME, Units, amount
 from jaxsplit.files.records import Run, Settings, row_count
 from jaxsplit.files.snapshots.reading import import_h5py
-from jaxsplit.files.storage import SUFFIXES, load, save
+from jaxsplit.files.storage import SUFFIXES, load, require_units_to_keep, save
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import FilePath
 from jaxsplit.methods.catalogue import as_method
@@ -49,6 +49,7 @@ def run(
     collisions: str | None = None,
     max_distance: float | str | None = None,
     out: FilePath | None = None,
+    keep_units: bool = False,
     resume: bool = False,
     force: bool = False,
     progress: bool = False,
@@ -79,6 +80,7 @@ def run(
         collisions: `"stop"` or `"merge"`: what happens when the bodies' radii touch.
         max_distance: A body that gets this far from the origin has escaped, and is removed.
         out: A .csv, .npz or .hdf5 file, written at the end; or a folder, written piece by piece.
+        keep_units: Write a .hdf5 in the units of the snapshot that was read, for its code to go on.
         resume: Finish or extend the run in `out`, if there is one. Settings that are left out
             are then the stored ones.
         force: Overwrite `out`, unless it is resumed.
@@ -93,6 +95,8 @@ def run(
     say = report or (lambda line: None)
     path, is_folder = _destination(out, sources, resume, force)
     inputs = gather(sources, units, columns, moon=moon)
+    if keep_units:
+        require_units_to_keep(inputs.table, path)
     amounts = {"until": until, "every": every, "dt": dt, "softening": softening or None}
     amounts |= {"max_distance": max_distance, "tol": tol, "tree_tol": tree_tol}
     asked = _asked(inputs.table.units, amounts)
@@ -125,7 +129,7 @@ def run(
         else:
             result = job.in_memory(stored if isinstance(stored, Run) else None)
             if path and result is not stored:
-                save(result, path, force=force or resume)
+                save(result, path, force=force or resume, keep_units=keep_units)
     for line in messages.outcome(result):
         say(line)
     if problem := messages.advice(result):

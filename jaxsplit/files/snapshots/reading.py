@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxsplit.files.quantities import unit_system
-from jaxsplit.files.snapshots.units import conversion
+from jaxsplit.files.snapshots.header import CodeSettings, Header
+from jaxsplit.files.snapshots.units import conversion, factors
 from jaxsplit.files.tables import Table
-from jaxsplit.files.text import FilePath
+from jaxsplit.files.text import HDF5, FilePath, binary_kind
 from jaxsplit.lazy import extra
 from jaxsplit.state import State
 from jaxsplit.warn import warn_of
 
 _MOST_BODIES = 10**8
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,10 +29,12 @@ class Snapshot(Table):
         types: Each body's particle type, (N,). By custom 0 is gas, 1 the halo, 2 the disc, 3 the
             bulge, 4 stars and 5 black holes.
         ids: Each body's identifier, (N,).
+        code_settings: The file's own units, G and box, which `write_snapshot` can keep.
     """
 
     types: np.ndarray
     ids: np.ndarray
+    code_settings: CodeSettings | None = None
 
 
 def import_h5py() -> Any:
@@ -45,13 +47,14 @@ def is_snapshot(path: FilePath) -> bool:
     if not os.path.isfile(path):
         return False
     with open(path, "rb") as file:
-        return file.read(len(_SIGNATURE)) == _SIGNATURE
+        return file.read(len(HDF5)) == HDF5
 
 
 def read_snapshot(path: FilePath, units: str | None = None) -> Snapshot:
     """Read the bodies of a Gadget-style HDF5 snapshot, of at most 10⁸ bodies.
 
-    What is assumed is told in a `UserWarning`, and kept in `.notes`.
+    What is assumed is told in a `UserWarning`, and kept in `.notes`. So is a periodic box, whose
+    bodies are read as they stand. A G that the file sets is the result's `.G`.
 
     Args:
         path: The file, or any one file of a snapshot that is spread over several.
@@ -73,8 +76,24 @@ def read_snapshot(path: FilePath, units: str | None = None) -> Snapshot:
         ((100, 3), 4, 1.0)
     """
     snapshot = parse_snapshot(path, units)
-    warn_of(snapshot.notes)
-    return snapshot
+    notes = (*snapshot.notes, *periodic_box(snapshot, str(path)))
+    warn_of(notes)
+    return dataclasses.replace(snapshot, notes=notes)
+
+
+def periodic_box(snapshot: Snapshot, label: str) -> Iterator[str]:
+    """A warning if the file says that its box is periodic, or is silent and its bodies fill it."""
+    own = snapshot.code_settings
+    if own is None or own.is_periodic is False:
+        return
+    x, box = snapshot.state.x, np.array(own.box) * factors(own, snapshot.units)[0][0]
+    is_filled = ((x >= 0) & (x <= box)).all() and (np.ptp(x, axis=0) > 0.9 * box).any()
+    if own.is_periodic or is_filled:
+        yield (
+            f"{label} {'is' if own.is_periodic else 'fills its BoxSize, and so may be'} a periodic "
+            "box, but its bodies are taken as isolated: no force acts across the faces, so the "
+            "results hold only for a system that is far from them"
+        )
 
 
 def parse_snapshot(path: FilePath, units: str | None) -> Snapshot:
@@ -93,45 +112,46 @@ def _opened(path: Path) -> Any:
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     if not is_snapshot(path):
-        raise ValueError(f"{path} is not HDF5: have Gadget write it with SnapFormat 3")
+        with path.open("rb") as file:
+            kind = binary_kind(file.read(512)) or "not HDF5: have Gadget write it with SnapFormat 3"
+        raise ValueError(f"{path} is {kind}")
     return import_h5py().File(path, "r")
 
 
 def _parsed(path: Path, units: str | None) -> Snapshot:
     with _opened(path) as file:
-        header: dict[str, Any] = {}
-        for name in ("Cosmology", "Parameters", "Units", "Header"):
-            attributes = file[name].attrs if name in file or name == "Header" else {}
-            header |= {key: np.ravel(value) for key, value in attributes.items()}
-
-    def setting(name: str, default: float = 0.0) -> float:
-        return float(header.get(name, [default])[0])
-
-    time = setting("Time")
-    seems_comoving = setting("Omega0") > 0 and abs(time * (1 + setting("Redshift")) - 1) < 1e-3
-    if setting("ComovingIntegrationOn", setting("Cosmological run", seems_comoving)):
+        header = Header(file, path)
+    if header.is_cosmological():
         raise ValueError(
-            f"{path} is from a cosmological run, with comoving coordinates in a periodic box, "
-            "which nbody does not model: cut out the bodies you want, in physical units"
+            f"{path} belongs to a cosmological run, with comoving coordinates in a periodic box, "
+            "which nbody does not model: cut out the bodies you want, in physical units, and set "
+            "ComovingIntegrationOn to 0 in their Header"
         )
-    blocks = sorted(_blocks(path, int(setting("NumFilesPerSnapshot", 1))), key=lambda b: b[0][0])
+    files = int(header.number("NumFilesPerSnapshot", default=1))
+    blocks = sorted(_blocks(path, files), key=lambda b: b[0][0])
     if not blocks:
         raise ValueError(f"{path} holds no bodies: it has no group PartType0, PartType1 and so on")
     types, ids, masses, x, v = map(np.concatenate, zip(*blocks, strict=True))
-    if (stated := int(np.sum(header.get("NumPart_Total", 0)))) not in (0, len(x)):
+    if (stated := int(np.sum(header.values.get("NumPart_Total", 0)))) not in (0, len(x)):
         raise ValueError(f"{path} holds {len(x):,} bodies, but its header counts {stated:,}")
 
     notes = [f"{path}: its gas is taken as bodies without pressure"] * bool(types[0] == 0)
-    if setting("HubbleParam", 1) not in (0, 1):
+    own = header.settings()
+    if own.hubble not in (0, 1):
         notes.append(f"{path}: its units are taken as stated, with no factor of HubbleParam")
+    if (redshift := header.number("Redshift")) > 0:
+        notes.append(f"{path}: its Redshift is {redshift:g}, but it is taken not to be comoving")
     ordered = np.sort(ids)
     if (ordered[1:] == ordered[:-1]).any():
         ids = np.arange(len(ids), dtype=ids.dtype)
         notes.append(f"{path}: identifiers are missing or repeat, so the bodies are numbered anew")
-    found, G, (length, mass, speed) = conversion(header, units, path, notes)
-    state = State(x * length, v * speed, time * length / speed)
-    names = tuple(map(str, ids.tolist()))
-    return Snapshot(names, masses * mass, G, state, found, notes=tuple(notes), types=types, ids=ids)
+    found, own = conversion(own, units, path, notes)
+    (length, mass, speed), G = factors(own, found)
+    state = State(x * length, v * speed, header.number("Time") * length / speed)
+    names, labels = tuple(map(str, ids.tolist())), {"types": types, "ids": ids}
+    return Snapshot(
+        names, masses * mass, G, state, found, notes=tuple(notes), code_settings=own, **labels
+    )
 
 
 def _blocks(path: Path, files: int) -> Iterator[tuple[np.ndarray, ...]]:

@@ -1,8 +1,8 @@
-"""The units of a snapshot, which each code declares under names of its own."""
+"""Between the units of a snapshot and ours."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +20,10 @@ from jaxsplit.files.quantities import (
     parse_unit,
     unit_system,
 )
+from jaxsplit.files.snapshots.header import CodeSettings, unit_of_G
 from jaxsplit.orbits.units import G_SI
 
-_CGS = np.array([1e-2, 1e-3, 1e-2])  # in SI; all triples here are length, mass and speed
 _GADGET_UNITS = np.array([SIZES["kpc"], 1e10 * SIZES["Msun"], SIZES["km"]])
-_UNIT_NAMES = (
-    ("UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s"),
-    ("UnitLength_In_CGS", "UnitMass_In_CGS", "UnitVelocity_In_CGS"),
-    ("Unit length in cgs (U_L)", "Unit mass in cgs (U_M)", "Unit time in cgs (U_t)"),
-)
 
 
 def _sizes(units: Units) -> np.ndarray:
@@ -36,37 +31,41 @@ def _sizes(units: Units) -> np.ndarray:
 
 
 def conversion(
-    header: Mapping[str, Any], name: str | None, path: Path, notes: list[str]
-) -> tuple[Units | None, float, np.ndarray]:
-    """The units of the result, its G, and the factors that bring the file's numbers to them."""
-    wanted, same = None if name is None else unit_system(name), np.ones(3)
-    G = float(header.get("GravityConstantInternal", [0])[0])
-    keys = next((keys for keys in _UNIT_NAMES if all(key in header for key in keys)), None)
-    sizes = None if keys is None else np.array([float(header[key][0]) for key in keys])
-    if not 0 <= G < math.inf or (sizes is not None and not np.all((sizes > 0) & (sizes < np.inf))):
-        raise ValueError(f"{path} declares a unit, or a G, that is not positive and finite")
-    if sizes is not None:
-        sizes[2] = sizes[0] / sizes[2] if keys == _UNIT_NAMES[-1] else sizes[2]
-        sizes *= _CGS
-    elif wanted is not None:
+    own: CodeSettings, name: str | None, path: Path, notes: list[str]
+) -> tuple[Units | None, CodeSettings]:
+    """The units of the result, and the file's settings with any units that had to be assumed."""
+    wanted = None if name is None else unit_system(name)
+    sizes = None if own.sizes is None else np.array(own.sizes)
+    if sizes is None and wanted is not None:
         sizes = _sizes(wanted)
-    elif name is None and not G:
+    elif sizes is None and name is None and not own.G:
         sizes = _GADGET_UNITS
         notes.append(f"{path} declares no units: taking Gadget's kpc, 1e10 Msun and km/s")
 
     # Codes differ in the third digit of G. A greater difference means that it was set by hand.
-    if sizes is None or (G and abs(G * sizes[0] * sizes[2] ** 2 / sizes[1] / G_SI - 1) > 0.01):
+    if sizes is None or (own.G and abs(own.G * unit_of_G(sizes) / G_SI - 1) > 0.01):
         if wanted is not None:
-            raise ValueError(f"{path} sets G = {G:g}, which does not fit {name}: leave out units")
-        return None, G or 1.0, same
+            raise ValueError(
+                f"{path} sets G = {own.G:g}, which does not fit {name}: leave out units"
+            )
+        if sizes is not None and name is None:
+            notes.append(f"{path} sets its own G = {own.G:g}, so it has no physical scale")
+        return None, own
     if name is not None and wanted is None:
         raise ValueError(f"{path} declares physical units, so they cannot be {name!r}")
-    for candidate in [wanted] if wanted else _named(sizes):
-        if np.allclose(_sizes(candidate), sizes, rtol=1e-14, atol=0):
-            return candidate, candidate.G, same
-    result = wanted or SYSTEMS["kpc-myr"]
-    assert result is not None
-    return result, result.G, sizes / _sizes(result)
+    found = wanted or next(iter(_named(sizes)), SYSTEMS["kpc-myr"])
+    return found, dataclasses.replace(own, sizes=sizes.tolist())
+
+
+def factors(own: CodeSettings, units: Units | None) -> tuple[np.ndarray, float]:
+    """What brings the file's lengths, masses and speeds to `units`, and its G in those."""
+    if units is None or own.sizes is None:
+        return np.ones(3), own.G or 1.0
+    ratios = own.sizes / _sizes(units)
+    if np.allclose(ratios, 1, rtol=1e-14, atol=0):
+        ratios = np.ones(3)
+    G = own.G * unit_of_G(ratios)
+    return ratios, G if G and not math.isclose(G, units.G, rel_tol=1e-12) else units.G
 
 
 def _named(sizes: np.ndarray) -> list[Units]:
@@ -80,8 +79,17 @@ def _named(sizes: np.ndarray) -> list[Units]:
     return [Units(*choice) for choice in itertools.product(*choices)]
 
 
-def declared(bodies: Any, name: str | None, masses: np.ndarray) -> tuple[dict[str, Any], Any]:
-    """What the file says of its units, and the masses in them."""
+def as_read(bodies: Any) -> tuple[CodeSettings, np.ndarray]:
+    """The settings of the file that the bodies came from, and the factors back to its units."""
+    own = getattr(bodies, "code_settings", None)
+    if own is None:
+        raise ValueError("there are no units to keep, as the bodies are not those of one snapshot")
+    ratios, G = factors(own, bodies.units)
+    return own, ratios * [1, G / bodies.G, 1]
+
+
+def declared(bodies: Any, name: str | None) -> tuple[CodeSettings, np.ndarray]:
+    """The settings of a file in the bodies' own units, and the factors from it to them."""
     G, own = float(bodies.G), getattr(bodies, "units", None)
     units = own if name is None else unit_system(name)
     if name is None and own is None:
@@ -90,10 +98,12 @@ def declared(bodies: Any, name: str | None, masses: np.ndarray) -> tuple[dict[st
         )
     elif (own or units) != units or (units and not math.isclose(units.G, G, rel_tol=0.01)):
         raise ValueError(f"the bodies, with G = {G:g}, are not in {name}: leave out units")
+    ratios = np.ones(3)
     if units is not None and units.mass == "gm":
         units = units._replace(mass="Msun")
-        masses, G = masses / units.G, units.G
-    parameters = {"GravityConstantInternal": G, "ComovingIntegrationOn": np.int32(0)}
-    if units is not None:
-        parameters |= dict(zip(_UNIT_NAMES[0], _sizes(units) / _CGS, strict=True))
-    return parameters, masses
+        ratios[1] = G = units.G
+    settings = CodeSettings(None if units is None else _sizes(units).tolist(), G, [0.0], None, 1.0)
+    if (read := getattr(bodies, "code_settings", None)) is not None:
+        box = (np.array(read.box) * factors(read, own)[0][0]).tolist()
+        settings = dataclasses.replace(settings, box=box, is_periodic=read.is_periodic)
+    return settings, ratios
