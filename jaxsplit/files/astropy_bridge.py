@@ -1,37 +1,17 @@
 """astropy's quantities, coordinates and tables, in and out. astropy does the units and frames."""
 
-import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxsplit.files.quantities import Units, unit_system
+from jaxsplit.files.stars.columns import CARTESIAN, StarColumns
+from jaxsplit.files.stars.coordinates import floats, import_astropy, own_frame, sky_coordinates
 from jaxsplit.files.tables import Table
-from jaxsplit.lazy import extra
 from jaxsplit.orbits.bodies import Bodies
 from jaxsplit.orbits.sky import require_measured
 from jaxsplit.state import Solution, State
-
-_CARTESIAN = ("x", "y", "z", "vx", "vy", "vz")
-_SKY = ("ra", "dec", "distance", "pm_ra_cosdec", "pm_dec", "radial_velocity")
-# Other titles of columns, in lower case and without underscores: Gaia's, VizieR's and galpy's.
-_TITLES = {
-    "name": ("designation", "sourceid", "source", "id"),
-    "mass": ("m",),
-    "ra": ("raicrs",),
-    "dec": ("deicrs",),
-    "distance": ("dist",),
-    "parallax": ("plx",),
-    "pm_ra_cosdec": ("pmra",),
-    "pm_dec": ("pmde",),
-    "radial_velocity": ("rv", "vlos"),
-}
-
-
-def _astropy() -> Any:
-    for part in ("coordinates", "table", "units"):
-        extra(f"astropy.{part}", "converting from and to astropy", "astropy")
-    return sys.modules["astropy"]
 
 
 def _system(units: str | Units) -> Units:
@@ -43,7 +23,7 @@ def _system(units: str | Units) -> Units:
 
 def _unit_in(system: Units, unit: Any, name: str) -> Any:
     """The unit in which `system` measures what `unit` does."""
-    u = _astropy().units
+    u = import_astropy().units
     try:
         found = unit.decompose([*map(u.Unit, system), u.rad])
     except u.UnitsError:
@@ -53,27 +33,21 @@ def _unit_in(system: Units, unit: Any, name: str) -> Any:
     return u.CompositeUnit(1, found.bases, found.powers)
 
 
-def _floats(column: Any) -> np.ndarray:
-    """The bare numbers, with NaN where they are masked."""
-    values = np.array(getattr(column, "unmasked", column), float)
-    return np.where(getattr(column, "mask", False), np.nan, values)
-
-
 def _bare(quantity: Any, system: Units, name: str, like: str | None = None) -> np.ndarray:
     """The numbers of a quantity or a column in `system`. With no unit, they are in it already."""
     unit = quantity.unit
     if unit is None:
-        return _floats(quantity)
+        return floats(quantity)
     if hasattr(unit, "physical_unit"):
         return _bare(
-            _astropy().units.Quantity(_floats(quantity), unit, subok=True).physical,
+            import_astropy().units.Quantity(floats(quantity), unit, subok=True).physical,
             system,
             name,
             like,
         )
     if like is not None and not unit.is_equivalent(like):
         raise ValueError(f"{name} is in {unit}, which cannot be converted to {like}")
-    return _floats(quantity) * unit.to(_unit_in(system, unit, name))
+    return floats(quantity) * unit.to(_unit_in(system, unit, name))
 
 
 def _require_whole(coordinates: Any, names: Any) -> None:
@@ -100,12 +74,12 @@ def _require_whole(coordinates: Any, names: Any) -> None:
     words = {"lon": "longitude", "lat": "latitude", "d_distance": "radial velocity"}
     words |= dict.fromkeys(["d_lon", "d_lon_coslat", "d_lat"], "proper motion")
     for name, values in parts.items():
-        require_measured({words.get(name, name.replace("d_", "v_")): _floats(values)}, names)
+        require_measured({words.get(name, name.replace("d_", "v_")): floats(values)}, names)
 
 
 def _frame(frame: Any) -> Any:
     """An empty frame, from its name, its class, itself or coordinates in it."""
-    known = _astropy().coordinates
+    known = import_astropy().coordinates
     frame = "galactocentric" if frame is None else frame
     if isinstance(frame, str):
         frame = known.frame_transform_graph.lookup_name(frame.lower()) or frame
@@ -117,7 +91,7 @@ def _frame(frame: Any) -> Any:
 
 def _state(coordinates: Any, system: Units, frame: Any, names: Any = None) -> State:
     _require_whole(coordinates, names)
-    moved, target = _astropy().coordinates.SkyCoord(coordinates), _frame(frame)
+    moved, target = import_astropy().coordinates.SkyCoord(coordinates), _frame(frame)
     # If the frame is only named, stars that are in it keep its attributes, such as their Sun.
     is_named = frame is None or isinstance(frame, str | type)
     if not (is_named and type(moved.frame) is type(target)):
@@ -126,63 +100,58 @@ def _state(coordinates: Any, system: Units, frame: Any, names: Any = None) -> St
     return State(*(np.moveaxis(_bare(a, system, name), 0, -1) for name, a in vectors.items()))
 
 
-def _bodies(table: Any, system: Units, frame: Any) -> Table:
-    astropy = _astropy()
-    titles = {title.lower().replace("_", ""): title for title in table.colnames}
-
-    def column(name: str) -> Any:
-        spellings = (name.replace("_", ""), *_TITLES.get(name, ()))
-        return next((table[titles[title]] for title in spellings if title in titles), None)
-
-    labels = range(len(table)) if column("name") is None else column("name")
-    names = tuple(map(str, labels))
-    held = [c for c in table.itercols() if isinstance(c, astropy.coordinates.SkyCoord)]
-    if all(column(name) is not None for name in _CARTESIAN):
+def _bodies(columns: StarColumns, system: Units, frame: Any) -> Table:
+    table, known = columns.table, import_astropy().coordinates
+    names = tuple(map(str, range(len(table)) if columns["name"] is None else columns["name"]))
+    held = [c for c in table.itercols() if isinstance(c, known.SkyCoord)]
+    is_cartesian = all(columns[name] is not None for name in CARTESIAN)
+    own = own_frame(columns, is_cartesian)
+    is_seen = columns["ra"] is not None or columns["l"] is not None
+    # Beside places on the sky, the frame is theirs, and x, y and z may be in any other.
+    if is_cartesian and (own is None or (is_seen and own.name != "galactocentric")):
         if frame is not None:
             raise ValueError("x, y and z are in no known frame to transform from: leave out frame")
-        rows = {n: _bare(column(n), system, n, "m/s" if "v" in n else "m") for n in _CARTESIAN}
-        require_measured(rows, names)
-        state = State(*np.split(np.stack(list(rows.values()), -1), 2, -1))
+        state = _cartesian(columns, system, names)
+    elif is_cartesian:
+        state = _state(_coordinates(_cartesian(columns, system, names), system, own), system, frame)
     elif len(held) == 1:
         state = _state(held[0], system, frame, names)
     else:
-        state = _state(_sky_coordinates(column, names), system, frame, names)
+        state = _state(sky_coordinates(columns, own, names), system, frame, names)
 
-    masses = np.zeros(len(table))
-    notes: tuple[str, ...] = ()
-    if column("mass") is not None:
-        masses = _bare(column("mass"), system, "mass", "kg")
-    elif column("gm") is not None:
-        masses = _bare(column("gm"), system, "gm", "m3/s2") / system.G
+    masses, notes = np.zeros(len(table)), []
+    if (column := columns["mass"]) is not None:
+        masses = _bare(column, system, "mass", "kg")
+    elif (column := columns["gm"]) is not None:
+        masses = _bare(column, system, "gm", "m3/s2") / system.G
     else:
-        notes = ("There is no column of masses, so every body is a test particle.",)
+        notes.append("There is no column of masses, so every body is a test particle.")
     if len(unknown := np.flatnonzero(~(masses >= 0))):
         raise ValueError(f"there is no usable mass for {names[unknown[0]]!r}: give 0 or more")
-    return Table(names, masses, system.G, state, system, notes=notes)
+    return Table(names, masses, system.G, state, system, notes=(*notes, *columns.notes))
 
 
-def _sky_coordinates(column: Any, names: tuple[str, ...]) -> Any:
-    """ICRS coordinates from the columns of a catalogue."""
-    astropy = _astropy()
-    by_parallax = column("distance") is None and column("parallax") is not None
-    found = {}
-    for name in _SKY:
-        title = "parallax" if name == "distance" and by_parallax else name
-        if (values := column(title)) is None:
-            raise ValueError(
-                f"the table has no column {title}: it needs {', '.join(_SKY)} (or Gaia's "
-                f"titles), or else {', '.join(_CARTESIAN)}, or one column of coordinates"
-            )
-        if values.unit is None:
-            raise ValueError(f"the column {title} has no unit: set its .unit")
-        found[name] = _floats(values) * values.unit
-    require_measured({name: values.value for name, values in found.items() if name != "dec"}, names)
-    if by_parallax:
-        found["distance"] = astropy.coordinates.Distance(parallax=found["distance"])
-    return astropy.coordinates.SkyCoord(**found)
+def _cartesian(columns: StarColumns, system: Units, names: tuple[str, ...]) -> State:
+    rows = {n: _bare(columns[n], system, n, "m/s" if "v" in n else "m") for n in CARTESIAN}
+    require_measured(rows, names)
+    return State(*np.split(np.stack(list(rows.values()), -1), 2, -1))
 
 
-def from_astropy(value: Any, units: str | Units, *, frame: Any = None) -> Any:
+def _coordinates(state: Any, system: Units, frame: Any) -> Any:
+    """A state of shape (..., 3) as coordinates in `frame`."""
+    known, (length, time, _) = (
+        import_astropy().coordinates,
+        map(import_astropy().units.Unit, system),
+    )
+    x, v = (np.moveaxis(a, -1, 0) for a in (state.x, state.v))
+    motion = known.CartesianDifferential(v * length / time)
+    data = known.CartesianRepresentation(x * length, differentials=motion)
+    return known.SkyCoord(_frame(frame).realize_frame(data))
+
+
+def from_astropy(
+    value: Any, units: str | Units, *, frame: Any = None, columns: Mapping[str, str] | None = None
+) -> Any:
     """Bare numbers in one system of units, from a quantity, coordinates or a table.
 
     Args:
@@ -190,23 +159,32 @@ def from_astropy(value: Any, units: str | Units, *, frame: Any = None) -> Any:
             `State` with x of shape (..., 3). A table gives a `Table` of bodies, from the columns
             x, y, z, vx, vy and vz, or from a column of coordinates, or from Gaia's ra, dec,
             parallax (or distance), pmra, pmdec and radial_velocity; a name and a mass are optional.
+            They are in the frame that the table's `meta` names, or else the ICRS.
         units: `"kpc-myr"`, `"au-day"`, `"au-yr"`, `"km-s"` or `"si"`.
         frame: The frame to put coordinates in, as one of astropy's or its name. By default it is
             Galactocentric; coordinates that are so already keep their own Sun.
+        columns: What some titles of a table mean, in astropy's words, such as
+            `{"pm_ra": "pm_ra_cosdec", "r_med_geo": "distance"}`. A `"-"` passes over a column.
 
     Raises:
-        ValueError: Naming the stars that lack a distance or a velocity.
+        ValueError: Naming the stars that lack a distance or a velocity, or a title that the
+            table's units and metadata leave two meanings for.
 
     Examples:
         >>> import astropy.units as u
         >>> print(js.io.from_astropy(220 * u.km / u.s, "kpc-myr").round(3))
         0.225
     """
-    astropy, system = _astropy(), _system(units)
+    astropy, system = import_astropy(), _system(units)
+    if columns is not None and not isinstance(columns, Mapping):
+        raise TypeError("columns maps titles to meanings, as in {'pm_ra': 'pm_ra_cosdec'}")
+    if isinstance(value, astropy.table.Table | astropy.table.Row):
+        table = astropy.table.Table(value, copy=False, meta=value.meta)
+        return _bodies(StarColumns(table, columns), system, frame)
+    if columns:
+        raise TypeError("columns is for a table: leave it out")
     if isinstance(value, astropy.coordinates.SkyCoord | astropy.coordinates.BaseCoordinateFrame):
         return _state(value, system, frame)
-    if isinstance(value, astropy.table.Table | astropy.table.Row):
-        return _bodies(astropy.table.Table(value, copy=False), system, frame)
     if isinstance(value, list | tuple) and value:
         return np.array([_from_quantity(item, system) for item in value])
     return _from_quantity(value, system)[()]
@@ -239,7 +217,7 @@ def to_astropy(solution: Any, units: str | Units, *, frame: Any = None, unit: An
         >>> print(js.io.to_astropy(1.0, "kpc-myr", unit="km/s").round())
         978.0 km / s
     """
-    astropy, system = _astropy(), _system(units)
+    astropy, system = import_astropy(), _system(units)
     length, time, mass = map(astropy.units.Unit, system)
     if not isinstance(solution, Solution | State | Table | Bodies):
         if unit is None:
@@ -252,13 +230,10 @@ def to_astropy(solution: Any, units: str | Units, *, frame: Any = None, unit: An
     x, v = np.asarray(state.x), np.asarray(state.v)
     if x.shape[-1:] not in ((2,), (3,)) or v.shape != x.shape:
         raise ValueError(f"x and v must both have shape (..., 3), not {x.shape} and {v.shape}")
-    x, v = (np.array([*np.moveaxis(a, -1, 0), np.zeros(a.shape[:-1])][:3]) for a in (x, v))
-    x, v = x * length, v * length / time
-    if isinstance(solution, Table | Bodies):
-        if not np.isclose(solution.G, system.G, rtol=1e-3, atol=0):
-            raise ValueError(f"these bodies have G = {solution.G:g}, so they are not in {units!r}")
-        columns = [solution.names, solution.masses * mass, *x, *v]
-        return astropy.table.QTable(columns, names=("name", "mass", *_CARTESIAN))
-    known = astropy.coordinates
-    data = known.CartesianRepresentation(x, differentials=known.CartesianDifferential(v))
-    return known.SkyCoord(_frame(frame).realize_frame(data))
+    x, v = (np.concatenate([a, np.zeros((*a.shape[:-1], 3 - a.shape[-1]))], -1) for a in (x, v))
+    if not isinstance(solution, Table | Bodies):
+        return _coordinates(State(x, v), system, frame)
+    if not np.isclose(solution.G, system.G, rtol=1e-3, atol=0):
+        raise ValueError(f"these bodies have G = {solution.G:g}, so they are not in {units!r}")
+    columns = [solution.names, solution.masses * mass, *(x.T * length), *(v.T * length / time)]
+    return astropy.table.QTable(columns, names=("name", "mass", *CARTESIAN))

@@ -125,3 +125,84 @@ def test_mistakes_are_named():
         from_astropy(SkyCoord(**SEEN), "si", frame="galaxy")
     with pytest.raises(TypeError, match="give unit="):
         to_astropy(1.0, "si")
+
+
+NO_COSINE = {k.removesuffix("_cosdec"): v for k, v in SEEN.items()}
+WAYS = {
+    "pm_ra": lambda: SkyCoord(**NO_COSINE, differential_type="spherical"),
+    "fk4": lambda: SkyCoord(**SEEN, frame="fk4"),
+    "an equinox": lambda: SkyCoord(**SEEN, frame="fk5", equinox="J1975"),
+    "galactic": lambda: SkyCoord(**SEEN).galactic,
+    "ecliptic": lambda: SkyCoord(**SEEN).barycentricmeanecliptic,
+    "another Sun": lambda: SkyCoord(**SEEN).transform_to(OTHER_SUN),
+    "cartesian": lambda: SkyCoord(
+        *np.eye(3)[:, :2] * u.kpc,
+        **dict.fromkeys(["v_x", "v_y", "v_z"], SEEN["radial_velocity"]),
+        representation_type="cartesian",
+        differential_type="cartesian",
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_table_gives_what_the_coordinates_that_it_was_made_from_give(way):
+    stars = WAYS[way]()
+    for frame in (None, "icrs"):
+        wanted = from_astropy(stars, "kpc-myr", frame=frame)
+        assert_same(from_astropy(stars.to_table(), "kpc-myr", frame=frame).state, wanted)
+    row = from_astropy(stars.to_table()[1], "kpc-myr", frame="icrs").state
+    assert_same(row, js.State(wanted.x[1:], wanted.v[1:]))
+
+
+def test_the_frame_of_a_fits_header_and_galactic_titles_count():
+    table = QTable(SEEN, meta={"RADESYS": "FK5", "EQUINOX": 1975.0})
+    assert_same(from_astropy(table, "si").state, from_astropy(WAYS["an equinox"](), "si"))
+    table = QTable(dict(WAYS["galactic"]().to_table().columns))
+    table.rename_columns(["l", "b", "pm_l_cosb", "pm_b"], ["GLON", "GLAT", "pml", "pmb"])
+    assert_same(from_astropy(table, "kpc-myr").state, js.orbits.from_sky(**SEEN))
+    with pytest.raises(ValueError, match="its frame as 'mine'"):
+        from_astropy(QTable(SEEN, meta={"frame": "mine"}), "si")
+
+
+def test_pm_ra_needs_something_to_tell_whether_it_holds_the_cosine():
+    table, with_cosine = Table(NO_COSINE), js.orbits.from_sky(**SEEN)
+    rates = SEEN | {"pm_ra_cosdec": SEEN["pm_ra_cosdec"] * np.cos(SEEN["dec"])}
+    with pytest.raises(ValueError, match="may or may not hold the cosine.*columns="):
+        from_astropy(table, "kpc-myr")
+    for meant, wanted in [("pm_ra_cosdec", with_cosine), ("pm_ra", js.orbits.from_sky(**rates))]:
+        assert_same(from_astropy(table, "kpc-myr", columns={"pm_ra": meant}).state, wanted)
+    table["pm_ra"].description = "Proper motion in RA*cos(Dec)"
+    assert_same(from_astropy(table, "kpc-myr").state, with_cosine)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"dist": [0.01, 0.02]},
+        {"dist": [0.01, 0.02] * u.deg},
+        {"Rv": [3.1, 3.1], "M": [4.0, 5.0] * u.mag},
+    ],
+    ids=range(3),
+)
+def test_a_title_whose_unit_is_of_another_kind_is_passed_over(other):
+    table = gaia()
+    table.rename_column("radial_velocity", "RV")
+    table.update(other)
+    bodies = from_astropy(table, "kpc-myr")
+    assert_same(bodies.state, js.orbits.from_sky(**SEEN))
+    assert not bodies.masses.any() and "passed over" in bodies.notes[-1]
+
+
+def test_columns_settle_what_the_table_leaves_open():
+    table = gaia()
+    table.update({"M": [4.0, 5.0], "r_med_geo": SEEN["distance"] * 2})
+    with pytest.raises(ValueError, match="a mass, a magnitude or an anomaly.*columns="):
+        from_astropy(table, "kpc-myr")
+    bodies = from_astropy(
+        table, "kpc-myr", frame="icrs", columns={"M": "mass", "r_med_geo": "distance"}
+    )
+    assert bodies.masses.tolist() == [4, 5]
+    np.testing.assert_allclose(np.linalg.norm(bodies.state.x, axis=1), [40, 1])
+    for columns, message in [({"m": "mass"}, "no such column"), ({"M": "size"}, "give name, mass")]:
+        with pytest.raises(ValueError, match=message):
+            from_astropy(table, "kpc-myr", columns=columns)

@@ -1,0 +1,1 @@
+"""Catalogues of stars in astropy's tables."""
