@@ -3,25 +3,24 @@
 import dataclasses
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxsplit.files.horizons import Ephemeris
 from jaxsplit.files.quantities import ASK_FOR_UNITS, TIME, unit_system
-from jaxsplit.files.readers.bodies import Catalogue
-from jaxsplit.files.readers.formats import read_file
-from jaxsplit.files.readers.titles import given_titles
+from jaxsplit.files.readers.catalogues import BARYCENTRE, ICRF, Catalogue
+from jaxsplit.files.readers.columns import given_titles
+from jaxsplit.files.readers.doubts import among_planets
+from jaxsplit.files.readers.formats import FileContents, read_file
 from jaxsplit.files.readers.visitors import (
-    ECLIPTIC,
     SOLAR_SYSTEM,
-    SUN,
     Visitors,
     first_row,
     planets_table,
     require_reachable,
 )
-from jaxsplit.files.snapshots.reading import Snapshot
+from jaxsplit.files.snapshots.reading import Snapshot, periodic_box
 from jaxsplit.files.tables import Table, coinciding, converted, stacked
 from jaxsplit.files.text import FilePath, quoted
 from jaxsplit.orbits.bodies import Bodies
@@ -41,6 +40,8 @@ class Inputs:
     visitors: list[Visitors]
     notes: tuple[str, ...] = ()
     is_snapshot: bool = False
+    columns: tuple[str, ...] = ()  # for each table, which title was taken for what
+    doubts: tuple[str, ...] = ()
 
     def fingerprint(self, with_radii: bool) -> str:
         """A digest of the names and numbers, which ignores how the files were laid out."""
@@ -58,6 +59,26 @@ class Inputs:
             digest.update((np.asarray(array, "<f8") + 0.0).tobytes())
         return digest.hexdigest()
 
+    def matches(self, fingerprint: str, with_radii: bool) -> bool:
+        """Whether a stored run had these inputs.
+
+        Version 0.2 numbered the bodies under titles such as ObjID, and rounded a snapshot's G to
+        our own. Its runs go on with the bodies that they stored.
+        """
+
+        def numbered(table: Table) -> Table:
+            names = tuple(f"body {row + 1}" for row in range(len(table.names)))
+            return dataclasses.replace(table, names=names)
+
+        def earlier() -> Iterator[Inputs]:
+            yield self
+            yield Inputs(numbered(self.table), self.visitors)
+            yield Inputs(self.table, [v._replace(table=numbered(v.table)) for v in self.visitors])
+            if self.is_snapshot and self.table.units:
+                yield Inputs(dataclasses.replace(self.table, G=self.table.units.G), self.visitors)
+
+        return any(inputs.fingerprint(with_radii) == fingerprint for inputs in earlier())
+
 
 def read_bodies(path: FilePath, units: str | None = None, columns: Columns = None) -> Table:
     """Read a table of bodies, or the last row of a stored run.
@@ -68,7 +89,8 @@ def read_bodies(path: FilePath, units: str | None = None, columns: Columns = Non
 
     Args:
         path: Text that commas, semicolons, tabs or spaces separate; ECSV, FITS or VOTable; a
-            catalogue of minor planets; any of those gzipped; or a .npz run or run folder.
+            catalogue of minor planets; Mercury's big.in; any of those gzipped; or a .npz run or
+            run folder.
         units: `"au-day"`, `"au-yr"`, `"km-s"`, `"si"`, `"kpc-myr"` or `"nbody"`: the units of the
             result, and of each column that declares none. By default the result has the length
             unit of x and the time unit of vx.
@@ -85,21 +107,25 @@ def read_bodies(path: FilePath, units: str | None = None, columns: Columns = Non
         >>> bodies.names, round(bodies.G, 2), bodies.state.x.shape
         (('Sun', 'Earth'), 39.48, (2, 3))
     """
-    found = read_file(path, units, given_titles(columns))
+    found, _, doubts = read_file(path, units, given_titles(columns))
     joining = f"read_inputs([{SOLAR_SYSTEM!r}, {str(path)!r}])"
     if isinstance(found, Ephemeris):
         raise ValueError(f"{path} is a Horizons file: give it to read_horizons, or call {joining}")
-    if isinstance(found, Catalogue):
-        table, epochs = found
+    if isinstance(found, Catalogue) and found.alone:
+        found = found.alone
+    elif isinstance(found, Catalogue):
+        table, epochs = found.table, found.epochs
         if epochs is not None and np.ptp(epochs):
             raise ValueError(f"{path} has orbits of several epochs: {joining} brings them to one")
         date = "" if epochs is None else f", at JD {epochs[0]}"
         note = (
-            f"{path}: the states are about the Sun, which is not among them, in the plane of the "
-            f"elements{date}: {joining} adds the Sun and planets"
+            f"{path}: the states are {found.where()}{date}, and the Sun is not among them: "
+            f"{joining} adds it and the planets"
         )
         found = dataclasses.replace(table, notes=(*table.notes, note))
-    found = _in_units(str(path), found, units)
+    if isinstance(found, Snapshot):
+        doubts += tuple(periodic_box(found, str(path)))
+    found = dataclasses.replace(_in_units(str(path), found, units), notes=(*found.notes, *doubts))
     warn_of(found.notes)
     return found
 
@@ -121,16 +147,18 @@ def gather(
     if units is not None:
         unit_system(units)
     titles = given_titles(columns)
-    read = [_read(source, units, titles, moon) for source in as_list(sources)]
+    readings = [_read(source, units, titles, moon) for source in as_list(sources)]
+    planets = next((t for _, (t, *_) in readings if isinstance(t, Table) and t.epoch), None)
+    read = [(label, _beside(planets, reading.found)) for label, reading in readings]
     tables = [(label, item) for label, item in read if isinstance(item, Table)]
     others = [(label, item) for label, item in read if not isinstance(item, Table)]
-    if others and not any(table.epoch for _, table in tables):
+    if others and not planets:
         label, item = others[0]
         is_horizons = isinstance(item, Ephemeris)
         raise ValueError(
             f"{label} is {'a Horizons file' if is_horizons else 'a list of orbits'}, which needs "
             f"planets with a known date and frame: put {SOLAR_SYSTEM} before it"
-            + ", or add a row with the central body's mass and no elements"
+            + ", or give all bodies at one time, with a row for the central body and its mass"
             * (not is_horizons)
         )
     if not tables:
@@ -146,15 +174,32 @@ def gather(
                 if item.epochs is None
                 else item.epochs
             )
-            visitors.append(Visitors(label, item.table, epochs, SUN, ECLIPTIC))
+            visitors.append(Visitors(label, item.table, epochs, item.center, item.frame))
             dating = f", and, having no epoch, at JD {epochs[0]}" * (item.epochs is None)
             notes += item.table.notes
-            notes.append(
-                f"{label}: its orbits are taken about the Sun, in the ecliptic of J2000{dating}"
-            )
+            notes.append(f"{label}: its orbits are taken {item.where()}{dating}")
         require_reachable(visitors[-1], table)
+    doubts = [doubt for _, reading in readings for doubt in reading.doubts]
+    for label, own in tables:
+        if isinstance(own, Snapshot):
+            doubts += periodic_box(own, label)
+        elif planets and planets.units and own is not planets:
+            doubts += (f"{label}: {doubt}" for doubt in among_planets(own, planets))
     is_snapshot = any(isinstance(item, Snapshot) for _, item in tables)
-    return Inputs(table, visitors, tuple(notes), is_snapshot)
+    taken = tuple(f"{label}: {reading.columns}" for label, reading in readings if reading.columns)
+    return Inputs(table, visitors, tuple(notes), is_snapshot, taken, tuple(doubts))
+
+
+def _beside(
+    planets: Table | None, found: Table | Catalogue | Ephemeris
+) -> Table | Catalogue | Ephemeris:
+    """A table as it stands, unless there are planets whose date or frame is not its own."""
+    if not isinstance(found, Catalogue) or found.alone is None:
+        return found
+    if planets is None:
+        return found.alone
+    is_same_date = found.epochs is None or (found.epochs == date_of(planets)).all()
+    return found.alone if is_same_date and found[2:4] == (BARYCENTRE, ICRF) else found
 
 
 def date_of(table: Table) -> float:
@@ -165,16 +210,16 @@ def date_of(table: Table) -> float:
 
 def _read(
     source: Source, units: str | None, titles: list[str] | None, moon: bool
-) -> tuple[str, Table | Catalogue | Ephemeris]:
+) -> tuple[str, FileContents]:
     if isinstance(source, Ephemeris):
-        return source.target, source
+        return source.target, FileContents(source)
     if isinstance(source, Table):
-        return "the table", _checked(source)
+        return "the table", FileContents(_checked(source))
     if isinstance(source, Bodies):
         found = None if units is None else unit_system(units)
-        return "the table", _checked(Table(*source, units=found))
+        return "the table", FileContents(_checked(Table(*source, units=found)))
     if source == SOLAR_SYSTEM:
-        return SOLAR_SYSTEM, planets_table(moon)
+        return SOLAR_SYSTEM, FileContents(planets_table(moon))
     if not os.path.exists(source):
         raise FileNotFoundError(f"there is no file {source}: give a file, or {SOLAR_SYSTEM}")
     return str(source), read_file(source, units, titles)

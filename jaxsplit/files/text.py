@@ -37,7 +37,7 @@ _BINARY_KINDS = {
     rb"(?s).{12}(?:\0\0\0\x03|\x03\0\0\0)": f"binary, perhaps a Tipsy snapshot: {_AS_TEXT}",
     rb"REBOUND Binary File": f"a REBOUND archive: open it with REBOUND, and {_AS_TEXT}",
     re.escape(HDF5): "HDF5: if it is a snapshot, unpack it and give the file itself",
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or an archive, not text: save it as CSV, or unpack it",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or an archive: save it as CSV, or unpack it",
     rb"(?s)\xfd7zXZ|BZh\d1AY|\x28\xb5\x2f\xfd|7z\xbc\xaf|.{257}ustar[\0 ]": "packed, and not by "
     "gzip alone: unpack it",
     rb"PAR1\x15": f"a Parquet table: {_AS_TEXT}",
@@ -48,6 +48,17 @@ _BINARY_KINDS = {
     rb"MATLAB \d\.\d MAT-file": f"a MATLAB file: {_AS_TEXT}",
     rb"CDF[\x01\x02\x05]": f"a netCDF file: {_AS_TEXT}",
     rb"%PDF|\x89PNG|\xff\xd8\xff": "a picture or a PDF, not text: give a table of bodies",
+}
+_TEXT_KINDS = {
+    r"(?i)<!doctype html|<html": "a web page, not a table: download the file itself",
+    r"version https://git-lfs": "only a pointer of Git LFS: fetch the file with git lfs pull",
+    r"KPL/[A-Z]+\s": "a SPICE text kernel: it holds no orbits",
+    r'\{\s*"|\[\s*\{': f"JSON, which is read only from Horizons: {_AS_TEXT}",
+    r"(?:.*\n)?1 [ \dA-Z]{5}[UCS] .{60}\s*\n2 [ \dA-Z]{5} ": "two-line elements, which only the "
+    "SGP4 model makes sense of: give the positions and velocities that it computes",
+    r".{14}[A-Za-z ]\d{4} \d\d \d\d\.[\d ]{6}\d\d \d\d \d\d.{4}[+-]\d\d ": "observations in the "
+    "Minor Planet Center's format, not orbits: give an orbit that was fitted to them",
+    r"\)[O0]\+_\d\d\s+Integration": "Mercury's param.in: give big.in, and it is found beside that",
 }
 _SPELLINGS = str.maketrans("−–‒‐‑－dD\u00a0\u202f\u2009’", "------ee   '")
 _SPELLINGS |= str.maketrans("０１２３４５６７８９．，＋", "0123456789.,+")
@@ -72,6 +83,12 @@ def too_large(path: FilePath) -> ValueError:
 def binary_kind(start: bytes) -> str | None:
     """What a file that starts with these 512 bytes is, if it is of a kind that is not read."""
     return next((kind for sign, kind in _BINARY_KINDS.items() if re.match(sign, start)), None)
+
+
+def text_kind(lines: list[str]) -> str | None:
+    """What a file with these lines is, if it is of a kind that is not read."""
+    start = "\n".join(line[:200] for line in lines[:20] if line.strip())
+    return next((kind for sign, kind in _TEXT_KINDS.items() if re.match(sign, start)), None)
 
 
 def read_bytes(path: FilePath) -> bytes:

@@ -54,8 +54,8 @@ def read_inputs(
         [-6.29, -1.01, -0.44]
     """
     inputs = gather(sources, units, columns, moon=moon)
-    warn_of(inputs.notes)
-    return at_one_epoch(inputs, lambda message: None)
+    warn_of(notes := (*inputs.notes, *inputs.doubts))
+    return dataclasses.replace(at_one_epoch(inputs, lambda message: None), notes=notes)
 
 
 def at_one_epoch(inputs: Inputs, report: Callable[[str], None]) -> Table:

@@ -57,8 +57,8 @@ def run(
 ) -> Run:
     """Integrate bodies under their gravity in float64, picking whatever is left open.
 
-    This is `jaxsplit run`; each option there is the keyword of the same name. A step that is too
-    long, a poor energy error, or a run that breaks down gives a `RuntimeWarning` with advice.
+    This is `jaxsplit run`; each option there is the keyword of the same name. A doubtful input,
+    too long a step, a poor energy error or a breakdown gives a `RuntimeWarning` with advice.
 
     Args:
         sources: What `read_inputs` takes.
@@ -104,6 +104,8 @@ def run(
     asked |= {"collisions": collisions, "relativity": bool(relativity) or None}
     if report is None:
         warn_of(inputs.notes)
+    for doubt in inputs.doubts:
+        warn(doubt)
 
     with _claiming(path) if path and is_folder else contextlib.nullcontext():
         stored: Folder | Run | None = None
@@ -117,6 +119,8 @@ def run(
         _require_room(bodies, settings, path if is_folder else None)
         motion = Motion(bodies, settings)
         picked = [name for name, value in asked.items() if value is None and not stored]
+        for taken in inputs.columns:
+            say(f"{'columns':<10}{taken}")
         say(messages.describe(bodies, settings, picked))
         for hint in messages.hints(bodies, settings):
             say(f"{'hint':<10}{hint}")
@@ -217,7 +221,7 @@ def _option(name: str) -> str:
 
 def _resumed(stored: Settings, asked: dict[str, Any], inputs: Inputs, path: Path) -> Settings:
     remedy = "or choose another --out"
-    if inputs.fingerprint(bool(stored.collisions)) != stored.inputs:
+    if not inputs.matches(stored.inputs, bool(stored.collisions)):
         raise ValueError(f"{path} was run with other inputs or units: give the same, {remedy}")
     for name, value in asked.items():
         old = getattr(stored, name)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxsplit.files.quantities import ANGLE, parse_unit
+from jaxsplit.files.readers.columns import Column, complete_columns
+from jaxsplit.files.readers.dates import written_date
 from jaxsplit.files.readers.sheets import Sheet
-from jaxsplit.files.readers.titles import DIMENSIONS, TEXTS, complete_columns, unit_in
+from jaxsplit.files.readers.titles import DIMENSIONS, TEXTS, meaning, unit_in
 from jaxsplit.files.text import MOST_LINES, FilePath, quoted, too_large
 from jaxsplit.lazy import extra
 
@@ -57,13 +59,18 @@ def _sheet(table: Any, path: FilePath, given: list[str] | None) -> Sheet:
     own, arrays = list(cells), list(cells.values())
     if given is not None and len(given) != len(own):
         raise ValueError(f"{path} has {len(own)} columns, but --columns names {len(given)}")
-    columns = complete_columns(given or own, str(path))
+    columns = complete_columns(given or own, str(path), [_kind_of_unit(a) for a in arrays])
+    is_free = not columns.keys() & {"name", "id"} and all(c.place for c in columns.values())
+    if is_free and not given and _is_text(arrays[0]) and len(np.unique(arrays[0])) == len(table):
+        columns["name"] = Column(0, own[0], "")
     sheet = Sheet(
         path, str(path), given or own, columns, {}, {}, np.arange(len(table)) + 1, noun="row"
     )
+    sheet.remarks = _remarks(table.meta)
     for key, column in columns.items():
         values, factor = arrays[column.place], 1.0
-        unit = column.unit or (unit_in(own[column.place], key) if given else "")
+        unit = getattr(meaning(column.title), "unit", "")
+        unit = unit or (unit_in(own[column.place], key) if given else "")
         if key in DIMENSIONS and str(getattr(values, "unit", None) or ""):
             declared, factor = _spelled(values.unit, key)
             sizes = [parse_unit(text, DIMENSIONS[key]) for text in (unit, declared)]
@@ -73,8 +80,12 @@ def _sheet(table: Any, path: FilePath, given: list[str] | None) -> Sheet:
                     f"the file declares {quoted(str(values.unit))}: remove one"
                 )
             unit = declared
+        if hasattr(values, "tdb"):
+            values, unit = values.tdb.jd, "jd"
+        elif key == "tp" and _is_text(values):
+            values, unit = [written_date(str(cell)) for cell in values], "jd"
         columns[key] = column._replace(unit=unit)
-        values = np.ma.masked_array(values.tdb.jd if hasattr(values, "tdb") else values)
+        values = np.ma.masked_array(values)
         mask, values = np.ma.getmaskarray(values), np.asarray(values.data)
         if values.ndim != 1 or (key not in TEXTS and values.dtype.kind not in "iuf"):
             raise ValueError(f"{path}, column {column.title}: it must hold one number in each row")
@@ -88,6 +99,29 @@ def _sheet(table: Any, path: FilePath, given: list[str] | None) -> Sheet:
         else:
             sheet.numbers[key] = np.where(mask, np.nan, values.astype(float) * factor)
     return sheet
+
+
+def _is_text(column: Any) -> bool:
+    return isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype.kind in "SU"
+
+
+def _kind_of_unit(column: Any) -> str:
+    """A unit that we know of the kind that the column declares, which can settle its meaning."""
+    if not str(unit := getattr(column, "unit", None) or ""):
+        return ""
+    known = ("kg", "rad", "m", "s", "m/s", "m3/s2")
+    return next((name for name in known if unit.is_equivalent(name)), str(unit))  # type: ignore[union-attr]
+
+
+def _remarks(meta: dict[str, Any]) -> list[str]:
+    """The metadata as lines of text, with astropy's names of frames cut into words."""
+    remarks = []
+    for key, value in meta.items():
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, str):
+                words = re.sub("(?i)centric(?=[a-z])", "centric ", item[:1000])
+                remarks.append(f"{'frame' if key == 'RADESYS' else key}: {words}")
+    return remarks
 
 
 def _spelled(unit: Any, key: str) -> tuple[str, float]:

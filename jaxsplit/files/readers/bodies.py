@@ -1,12 +1,20 @@
 """The bodies in a table's columns."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxsplit.files.quantities import GM
-from jaxsplit.files.readers import elements
+from jaxsplit.files.quantities import ANGLE, GM, LENGTH, TIME
+from jaxsplit.files.readers import dates, doubts, elements, mass_or_anomaly
+from jaxsplit.files.readers.catalogues import (
+    BARYCENTRE,
+    ECLIPTIC,
+    ICRF,
+    SUN,
+    Catalogue,
+    declared_frame,
+)
+from jaxsplit.files.readers.columns import MASSES, is_jpl_list, is_small_body_database, no_column
 from jaxsplit.files.readers.sheets import (
     Sheet,
     convert,
@@ -15,20 +23,15 @@ from jaxsplit.files.readers.sheets import (
     note_unused,
     radii,
 )
-from jaxsplit.files.readers.titles import ANGLES, POSITION, SIZES, VELOCITY, is_small_body_database
+from jaxsplit.files.readers.titles import POSITION, SIZES, VELOCITY
 from jaxsplit.files.tables import Table, coinciding
 from jaxsplit.files.text import quoted, some
 from jaxsplit.orbits import units as si
+from jaxsplit.orbits.planets import solar_system
 from jaxsplit.state import State
 
 _SUN = si.G_SI * si.SOLAR_MASS
-
-
-class Catalogue(NamedTuple):
-    """Orbits with no central body: states about the Sun in the ecliptic, at these Julian days."""
-
-    table: Table
-    epochs: np.ndarray | None
+_LIGHTEST_STAR = 0.01 * _SUN
 
 
 def bodies_in(sheet: Sheet, units: str | None) -> Table | Catalogue:
@@ -36,13 +39,13 @@ def bodies_in(sheet: Sheet, units: str | None) -> Table | Catalogue:
     if not len(sheet.lines):
         raise ValueError(f"{sheet.header}: it has no bodies below its header")
     if is_small_body_database(sheet.titles):
-        usual = {"a": "au", "q": "au", "period": "day"} | dict.fromkeys(ANGLES, "deg")
-        for key in usual.keys() & sheet.columns.keys():
-            sheet.columns[key] = sheet.columns[key]._replace(
-                unit=sheet.columns[key].unit or usual[key]
-            )
+        sheet.usual_units = {LENGTH: "au", TIME: "day", ANGLE: "deg"} | sheet.usual_units
+    if is_jpl_list(sheet.titles) and "t" in sheet.columns:
+        sheet.columns["t"] = sheet.columns["t"]._replace(unit="mjd")
     with np.errstate(all="ignore"):
         drop_totals(sheet)
+        mass_or_anomaly.settle(sheet, units)
+        sheet.take_usual_units()
         found = _from_states(sheet, units) if "vx" in sheet.columns else _from_orbits(sheet, units)
     table = found.table if isinstance(found, Catalogue) else found
     numbers = np.c_[table.masses, table.state.x, table.state.v]
@@ -56,9 +59,17 @@ def bodies_in(sheet: Sheet, units: str | None) -> Table | Catalogue:
         )
     if len(set(table.names)) < len(table.names):
         sheet.note("some names stand in several rows, each of which is read as a body")
+    if isinstance(found, Table):
+        sheet.pass_over("origin")
+        sheet.pass_over("frame")
     note_unused(sheet)
-    table = dataclasses.replace(table, notes=tuple(sheet.notes))
-    return found._replace(table=table) if isinstance(found, Catalogue) else table
+
+    def with_notes(table: Table) -> Table:
+        return dataclasses.replace(table, notes=(*table.notes, *sheet.notes))
+
+    if isinstance(found, Table):
+        return with_notes(found)
+    return found._replace(table=with_notes(table), alone=found.alone and with_notes(found.alone))
 
 
 def _require_one_time(sheet: Sheet) -> None:
@@ -80,11 +91,11 @@ def _masses(sheet: Sheet, needed: bool) -> np.ndarray:
     return np.zeros(len(sheet.lines))
 
 
-def _from_states(sheet: Sheet, units: str | None) -> Table:
+def _from_states(sheet: Sheet, units: str | None) -> Table | Catalogue:
+    has_masses = bool(sheet.columns.keys() & MASSES)
+    if not has_masses and not dates.has_epochs(sheet):
+        raise no_column(["mass"], sheet.titles, sheet.header)
     is_series = keep_last_time(sheet)
-    _require_one_time(sheet)
-    if "t" in sheet.texts and not is_series and sheet.times().any():
-        sheet.note(f"its time, {quoted(sheet.texts['t'][0])}, becomes t = 0")
     found = convert(sheet, ["mass", "gm", *POSITION, *VELOCITY], units)
     masses, zero = _masses(sheet, True), np.zeros(len(sheet.lines))
     x, v = (
@@ -95,7 +106,32 @@ def _from_states(sheet: Sheet, units: str | None) -> Table:
     if is_series:  # Our own .csv puts an apostrophe before what a spreadsheet would compute.
         names = tuple(n[1:] if n[:2] in ("'=", "'+", "'-", "'@") else n for n in names)
     G = found.G if found else 1.0
-    return Table(names, masses, G, State(x, v), found, radii=radii(sheet, found))
+    table = Table(names, masses, G, State(x, v), found, radii=radii(sheet, found))
+    sheet.doubt(*doubts.of_states(table, bool(sheet.columns["vx"].unit)))
+    alone = table
+    if "t" in sheet.texts and not is_series and sheet.times().any():
+        note = f"{sheet.path}: its time, {quoted(sheet.texts['t'][0])}, becomes t = 0"
+        alone = dataclasses.replace(table, notes=(note,))
+    if found and G * masses.max() * found.size(GM) < _LIGHTEST_STAR:
+        return _without_a_star(sheet, table, alone if has_masses else None)
+    if not has_masses:
+        raise no_column(["mass"], sheet.titles, sheet.header)
+    _require_one_time(sheet)
+    return alone
+
+
+def _without_a_star(sheet: Sheet, table: Table, alone: Table | None) -> Table | Catalogue:
+    """States that are a catalogue, or may join the solar system at their own date and frame."""
+    is_dated = dates.has_epochs(sheet) and (alone is None or all(sheet.texts["t"]))
+    epochs = dates.epochs(sheet) if is_dated else None
+    center, frame = declared_frame(sheet)
+    if alone is None or (epochs is not None and np.ptp(epochs)):
+        return Catalogue(table, epochs, center or SUN, frame or ECLIPTIC)
+    _require_one_time(sheet)
+    if epochs is None and not (center or frame):
+        return alone
+    # A table of masses at one time shares the axes of the planets, unless it names others.
+    return Catalogue(table, epochs, center or BARYCENTRE, frame or ICRF, alone)
 
 
 def _from_orbits(sheet: Sheet, units: str | None) -> Table | Catalogue:
@@ -104,6 +140,8 @@ def _from_orbits(sheet: Sheet, units: str | None) -> Table | Catalogue:
     masses, names, G = _masses(sheet, True), sheet.names(), found.G if found else 1.0
     sizes = np.array([sheet.finite(key, False) for key in SIZES if key in sheet.numbers])
     is_centre = ~np.nan_to_num(sizes).any(axis=0) & (masses > 0)
+    if "e" in sheet.numbers:  # An orbit that has lost its size is no central body.
+        is_centre &= ~(np.isnan(sizes).all(axis=0) & (sheet.numbers["e"] > 0))
     zero = np.zeros((len(names), 3))
     table = Table(names, masses, G, State(zero, zero), found, radii=radii(sheet, found))
     if not is_centre.any():
@@ -122,6 +160,8 @@ def _from_orbits(sheet: Sheet, units: str | None) -> Table | Catalogue:
     sheet.refuse(primaries < 0, "primary", "no body has this name")
     gm = G * (masses + masses[primaries])
     sheet.refuse(gm == 0, "primary", "neither body has mass")
+    about = "its primary" if "primary" in sheet.texts else quoted(names[centre])
+    sheet.doubt(*doubts.outweighing(table, masses > masses[primaries], about))
     lines = sheet.lines
     sheet.keep(~is_centre)
     relative = np.zeros((2, *zero.shape))
@@ -132,7 +172,6 @@ def _from_orbits(sheet: Sheet, units: str | None) -> Table | Catalogue:
         states, primaries = states + states[:, primaries], primaries[primaries]
     sheet.refuse(primaries != centre, "primary", "these bodies orbit each other in a ring")
     x, v = states - np.average(states, axis=1, weights=masses, keepdims=True)
-    about = "its primary" if "primary" in sheet.texts else quoted(names[centre])
     sheet.note(f"each orbit is taken about {about}, and the centre of mass is put at rest at 0")
     return dataclasses.replace(table, state=State(x, v))
 
@@ -149,7 +188,18 @@ def _about_the_sun(sheet: Sheet, table: Table) -> Catalogue:
     is_dated = "t" in sheet.texts
     if not is_dated and is_small_body_database(sheet.titles):
         raise ValueError(f"{sheet.header}: there is no column epoch: add it to the query's fields")
-    gm = _SUN / table.units.size(GM) + table.G * table.masses
-    x, v = elements.relative_states(sheet, gm, table.units, is_dated)
-    epochs = elements.dates(sheet, "t") if is_dated else None
-    return Catalogue(dataclasses.replace(table, state=State(x, v)), epochs)
+    center, frame = declared_frame(sheet)
+    if center not in (None, SUN, BARYCENTRE):
+        raise ValueError(
+            f"{sheet.header}: the orbits are said to be about {center}: add a row with its mass "
+            "and no elements"
+        )
+    sun = _SUN / table.units.size(GM)
+    sheet.doubt(*doubts.outweighing(table, table.G * table.masses > sun, "the Sun"))
+    if center == BARYCENTRE:  # Such elements are about the mass of the whole system.
+        masses = solar_system().masses
+        sun *= masses.sum() / masses[0]
+    x, v = elements.relative_states(sheet, sun + table.G * table.masses, table.units, True)
+    epochs = dates.epochs(sheet) if is_dated else None
+    table = dataclasses.replace(table, state=State(x, v))
+    return Catalogue(table, epochs, center or SUN, frame or ECLIPTIC)

@@ -1,21 +1,31 @@
 """Positions and velocities from a table's orbital elements."""
 
-import contextlib
-import functools
-import re
-from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsplit.files.quantities import TIME, Units
+from jaxsplit.files.readers import dates
+from jaxsplit.files.readers.columns import absent_elements
 from jaxsplit.files.readers.sheets import Sheet, own_unit, unknown_unit
 from jaxsplit.files.readers.titles import ANGLES, ANOMALIES, SIZES
+from jaxsplit.files.text import quoted
 from jaxsplit.orbits import units as si
 from jaxsplit.orbits.elements import from_elements
 
-_MJD = 2400000.5
 _NEARLY_PARABOLIC = 0.9  # beyond it, rounding spoils a and the mean anomaly more than q and tp
+_DISAGREEMENT = 0.05  # radians, or relative: beyond what the rounding of a printed table explains
+
+
+class Conics(NamedTuple):
+    """Each row's orbit. `means` has the mean anomaly that each column gives, the best first."""
+
+    a: np.ndarray
+    q: np.ndarray
+    e: np.ndarray
+    turns: np.ndarray  # the node, inclination, argument of pericentre and true anomaly
+    means: dict[str, np.ndarray]
 
 
 def on_conic(
@@ -38,52 +48,25 @@ def turned(vectors: np.ndarray, axis: int, angle: float | np.ndarray) -> np.ndar
     return result
 
 
-def julian_day(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """Of a Gregorian date, or a Julian one before October 1582 (Meeus 1998, chapter 7)."""
-    is_gregorian = year * 1e4 + month * 100 + day >= 15821015
-    year, month = np.where(month < 3, [year - 1, month + 12], [year, month])
-    leaps = np.where(is_gregorian, 2 - year // 100 + year // 400, 0)
-    whole = np.floor(365.25 * (year + 4716)) + np.floor(30.6001 * (month + 1)) + leaps
-    return whole - 1524.5 + day
+def angle_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """How far apart two angles are, whatever whole turns they hold."""
+    return np.abs((a - b + np.pi) % (2 * np.pi) - np.pi)
 
 
-def dates(sheet: Sheet, key: str) -> np.ndarray:
-    """The Julian days in the column of epochs (`t`) or of times of pericentre (`tp`)."""
-    title = f"{sheet.columns[key].title} {sheet.columns[key].unit}".lower()
-    values = sheet.times() if key == "t" else sheet.finite(key, False)
-    if "mjd" in title:
-        values = values + _MJD
-    elif "cal" in title or "date" in title and (values > 1e7).any():
-        values = julian_day(values // 1e4, values // 100 % 100, values % 100)
-    if key == "t":
-        for row in np.flatnonzero(np.isnan(values)):
-            values[row] = _written_date(sheet.texts["t"][row])
-        sheet.refuse(~np.isfinite(values), key, "give a Julian day, or a date as 2020-05-31")
-    return values
-
-
-@functools.lru_cache(4096)
-def _written_date(cell: str) -> float:
-    """A date with the year first or the month in words; 01/02/2020 could be either of two."""
-    day, fraction = re.findall(r"(?s)^(.{10}(?=\.\d+$)|.*)(.*)", cell)[0]
-    words = " ".join(word[:3] if word.isalpha() else word for word in re.split(r"[-/., ]+", day))
-    for form in ("", "%Y %m %d", "%Y %b %d", "%d %b %Y", "%b %d %Y"):
-        with contextlib.suppress(ValueError, TypeError):
-            date = datetime.strptime(words, form) if form else datetime.fromisoformat(day)
-            return _MJD + (date - datetime(1858, 11, 17)) / timedelta(1) + float(fraction or 0)
-    return np.nan
-
-
-def _since_pericentre(sheet: Sheet, units: Units | None, is_dated: bool) -> np.ndarray:
+def _since_pericentre(sheet: Sheet, units: Units | None, is_catalogue: bool) -> np.ndarray:
     tp, column = sheet.finite("tp", False), sheet.columns["tp"]
-    is_dated |= bool(re.search("jd|cal|date", (column.title + column.unit).lower()))
-    if is_dated or (units and np.all(np.abs(tp[~np.isnan(tp)] - 2.45e6) < 1e5)):
+    is_dated = dates.is_called_date(sheet, "tp")
+    is_dated |= bool(units and np.all(np.abs(tp[~np.isnan(tp)] - 2.45e6) < 1e5))
+    # With a central body, bare times may be those of any clock.
+    if units and dates.has_epochs(sheet):
+        is_dated |= is_catalogue or dates.is_called_date(sheet, "t")
+    if is_dated:
         if "t" not in sheet.texts or not units:
             raise ValueError(
                 f"{sheet.header}, column {column.title}: dates of pericentre need physical units, "
                 "and a column 'epoch' with the date at which to start"
             )
-        return (dates(sheet, "t") - dates(sheet, "tp")) * (si.DAY / units.size(TIME))
+        return dates.days_since_pericentre(sheet) * (si.DAY / units.size(TIME))
     now = np.zeros_like(tp)
     if "t" in sheet.texts:
         sheet.refuse(np.isnan(now := sheet.times()), "t", "the time is not a number")
@@ -124,7 +107,10 @@ def _pericentres(sheet: Sheet, gm: np.ndarray, e: np.ndarray) -> np.ndarray:
         ),
     ]:
         sheet.refuse(is_flawed, key, problem)
-    a = np.where(np.isnan(a), np.cbrt(gm * (period / (2 * np.pi)) ** 2), a)
+    from_period = np.cbrt(gm * (period / (2 * np.pi)) ** 2)
+    if "a" not in keys and _mostly_over(np.abs(from_period * (1 - e) / q - 1)):
+        _doubt_both(sheet, "q", "period")
+    a = np.where(np.isnan(a), from_period, a)
     from_a = a * (1 - e)
     takes_q = ~np.isnan(q) & ((e > _NEARLY_PARABOLIC) | ~(from_a > 0) | ("a" not in keys))
     q = np.where(takes_q, q, from_a)
@@ -132,58 +118,82 @@ def _pericentres(sheet: Sheet, gm: np.ndarray, e: np.ndarray) -> np.ndarray:
     return q
 
 
-def relative_states(
-    sheet: Sheet, gm: np.ndarray, units: Units | None, is_dated: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's position and velocity about its central body."""
+def _mostly_over(differences: np.ndarray) -> bool:
+    return bool(2 * np.sum(differences > _DISAGREEMENT) > np.sum(np.isfinite(differences)))
+
+
+def _doubt_both(sheet: Sheet, used: str, other: str) -> None:
+    used, other = (quoted(sheet.columns[key].title) for key in (used, other))
+    sheet.doubt(
+        f"the columns {used} and {other} do not give the same orbits, and {used} counts: if it "
+        "means something else, pass over it with a - in --columns"
+    )
+
+
+def conics(sheet: Sheet, gm: np.ndarray, units: Units | None, is_catalogue: bool) -> Conics:
+    """The orbits, whichever elements give them."""
     zero = np.zeros(len(sheet.lines))
     e = sheet.finite("e") if "e" in sheet.numbers else zero
     sheet.refuse(e < 0, "e", "an eccentricity cannot be negative")
     q, angles = _pericentres(sheet, gm, e), _angles(sheet)
     inc, node = angles.get("inc", zero), angles.get("node", zero)
     peri = angles.get("peri", angles.get("longitude of peri", node) - node)
-    # The nearest ellipse stands for a parabola, which it matches to rounding.
-    e_off = np.where(e == 1, 1 - np.finfo(float).eps, e)
-    a = q / (1 - e_off)
+    a = q / (1 - _off_one(e))
 
-    means = {key: angles[key] for key in ANOMALIES if key in angles}
-    if "mean longitude" in means:
-        means["mean longitude"] = means["mean longitude"] - node - peri
-    if (E := means.get("eccentric anomaly")) is not None:
-        means["eccentric anomaly"] = np.where(e < 1, E - e * np.sin(E), e * np.sinh(E) - E)
-    true = means.pop("true anomaly", np.nan * zero)
-    mean = np.nan * zero
-    for values in means.values():
-        mean = np.where(np.isnan(mean) & (e != 1), values, mean)
+    def from_eccentric(E: np.ndarray) -> np.ndarray:
+        return np.where(e < 1, E - e * np.sin(E), e * np.sinh(E) - E)
+
+    means, true = {}, angles.get("true anomaly", np.nan * zero)
+    if "true anomaly" in angles:
+        half = np.sqrt(np.abs(1 - e) / (1 + e)) * np.tan(true / 2)
+        means["true anomaly"] = from_eccentric(
+            2 * np.where(e < 1, np.arctan(half), np.arctanh(half))
+        )
+    if "mean anomaly" in angles:
+        means["mean anomaly"] = angles["mean anomaly"]
+    if "eccentric anomaly" in angles:
+        means["eccentric anomaly"] = from_eccentric(angles["eccentric anomaly"])
+    if "mean longitude" in angles:
+        means["mean longitude"] = angles["mean longitude"] - node - peri
+    means = {key: np.where(e == 1, np.nan, values) for key, values in means.items()}
     if "tp" in sheet.numbers:
-        timed = _since_pericentre(sheet, units, is_dated) * np.sqrt(gm / np.abs(a) ** 3)
-        mean = np.where(np.isnan(mean) | ((e > _NEARLY_PARABOLIC) & ~np.isnan(timed)), timed, mean)
-    places = [key for key in (*ANOMALIES, "tp") if key in sheet.numbers]
+        means["tp"] = _since_pericentre(sheet, units, is_catalogue) * np.sqrt(gm / np.abs(a) ** 3)
+    return Conics(a, q, e, np.stack([node, inc, peri, true], -1), means)
+
+
+def _off_one(e: np.ndarray) -> np.ndarray:
+    """The nearest ellipse stands for a parabola, which it matches to rounding."""
+    return np.where(e == 1, 1 - np.finfo(float).eps, e)
+
+
+def relative_states(
+    sheet: Sheet, gm: np.ndarray, units: Units | None, is_catalogue: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's position and velocity about its central body."""
+    a, q, e, turns, means = conics(sheet, gm, units, is_catalogue)
+    node, inc, peri, true = turns.T
+    mean, places = np.nan * e, list(means)
+    for key, values in means.items():
+        is_better = (key == "tp") & (e > _NEARLY_PARABOLIC) & ~np.isnan(values)
+        mean = np.where(np.isnan(mean) | is_better, values, mean)
+        if _mostly_over(angle_between(means[places[0]], values)):
+            _doubt_both(sheet, *[places[0], key][:: -1 if is_better.all() else 1])
     if places:
         problem = "the cell is empty, or e is 1, which needs a true anomaly or a time of pericentre"
         sheet.refuse(np.isnan(mean) & np.isnan(true), places[0], problem)
     sheet.refuse(1 + e * np.cos(true) <= 0, "true anomaly", "the orbit never reaches this angle")
 
-    given = {
-        *sheet.numbers,
-        *["peri"] * ("longitude of peri" in angles),
-        *["anomaly"] * len(places),
-    }
-    if lacking := ", ".join(
-        key for key in ("e", "inc", "node", "peri", "anomaly") if key not in given
-    ):
-        if is_dated:
+    if lacking := ", ".join(absent_elements(sheet.numbers)):
+        if is_catalogue and "t" in sheet.texts:
             raise ValueError(f"{sheet.header}: there is no column {lacking}: add it, or --columns")
         sheet.note(f"taken to be 0, as no column gives them: {lacking}")
     # What overflowed is found in the results.
-    for values in (a, gm, mean):
-        sheet.refuse(
-            np.isinf(values), next(k for k in SIZES if k in sheet.numbers), "it is too large"
-        )
-    sheet.refuse(a == 0, next(k for k in SIZES if k in sheet.numbers), "it is too small")
+    size = next(key for key in SIZES if key in sheet.numbers)
+    sheet.refuse(np.isinf([a, gm, mean]).any(axis=0), size, "it is too large")
+    sheet.refuse(a == 0, size, "it is too small")
+    mean = np.nan_to_num(mean)
     with jax.enable_x64(True):
-        x, v = map(np.array, from_elements(gm, a, e_off, inc, node, peri, np.nan_to_num(mean)))
+        x, v = map(np.array, from_elements(gm, a, _off_one(e), inc, node, peri, mean))
     if (rows := ~np.isnan(true)).any():
-        turns = np.stack([node, inc, peri, true], -1)[rows]
-        x[rows], v[rows] = on_conic(gm[rows, None], q[rows, None], e[rows, None], turns)
+        x[rows], v[rows] = on_conic(gm[rows, None], q[rows, None], e[rows, None], turns[rows])
     return x, v

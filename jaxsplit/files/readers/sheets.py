@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -13,15 +14,19 @@ from jaxsplit.files.quantities import (
     LENGTH,
     MASS,
     TIME,
+    Dimension,
     Unit,
     Units,
     parse_unit,
     unit_system,
 )
-from jaxsplit.files.readers.titles import DIMENSIONS, POSITION, VELOCITY, Column, meaning
+from jaxsplit.files.readers.columns import MASSES, Column, absent_elements
+from jaxsplit.files.readers.titles import DIMENSIONS, MASS_OR_ANOMALY, POSITION, VELOCITY, meaning
 from jaxsplit.files.text import FilePath, decimal_marks, lenient_number, quoted, some, to_number
 
 _EXAMPLES = {LENGTH: "km", TIME: "day", MASS: "kg", DIMENSIONS["gm"]: "km^3/s^2"}
+# Under such titles a number, as 433, is a name rather than a count of the rows.
+_IDENTIFIER = re.compile("(?i)obj|target|source|des|spk|perm|num|comet|asteroid")
 
 
 @dataclasses.dataclass
@@ -37,11 +42,25 @@ class Sheet:
     lines: np.ndarray
     cell: Callable[[int, str], str] = lambda line, key: ""  # a flawed cell's text, found again
     noun: str = "line"
+    mark: str = ""  # the decimal mark, where the file has one throughout
     notes: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)  # comments and metadata
+    usual_units: dict[Dimension, str] = dataclasses.field(default_factory=dict)
 
     def note(self, text: str) -> None:
         """Tell the reader of the file what was assumed."""
         self.notes.append(f"{self.path}: {text}")
+
+    def doubt(self, *texts: str) -> None:
+        """Warn of what was probably not meant."""
+        self.doubts += [f"{self.path}: {text}" for text in texts]
+
+    def take_usual_units(self) -> None:
+        """Give the units that hold for the whole table to the columns that have none."""
+        for key, column in self.columns.items():
+            if key in DIMENSIONS and key != "t" and not column.unit:
+                self.columns[key] = column._replace(unit=self.usual_units.get(DIMENSIONS[key], ""))
 
     def refuse(self, flawed: np.ndarray, key: str, problem: str) -> None:
         """Raise an error for the first flawed row, if there is one."""
@@ -74,27 +93,37 @@ class Sheet:
             kept.pop(key, None)
 
     def names(self) -> tuple[str, ...]:
-        """The name of each body; failing that its id, unless that is a bare number; or a count."""
+        """The name of each body; failing that its id, unless that only counts rows; or a count."""
         blank, column = [""] * len(self.lines), self.columns.get("name")
         names, ids = (self.texts.get(key, blank) for key in ("name", "id"))
         if column and column.title.lower() == "name":
             is_empty = [not (name or other) for name, other in zip(names, ids, strict=True)]
             self.refuse(np.array(is_empty), "name", "the cell is empty")
         else:
-            names, ids = (blank if all(map(decimal_marks, t[:100])) else t for t in (names, ids))
+            names, ids = (blank if self._counts(key) else self.texts[key] for key in ("name", "id"))
         return tuple(names[row] or ids[row] or f"body {row + 1}" for row in range(len(blank)))
+
+    def _counts(self, key: str) -> bool:
+        if key not in self.texts:
+            return True
+        is_numbers = all(map(decimal_marks, self.texts[key][:100]))
+        return is_numbers and not _IDENTIFIER.search(self.columns[key].title)
 
     def times(self) -> np.ndarray:
         """Each row's time as a number, or NaN where it is other text."""
         cells = self.texts["t"]
-        values = {cell: lenient_number(cell) for cell in set(cells)}
+        values = {
+            cell: lenient_number(cell, self.mark * (self.mark in decimal_marks(cell)))
+            for cell in set(cells)
+        }
         return np.nan_to_num([values[cell] for cell in cells], nan=np.nan, posinf=np.nan)
 
 
 def drop_totals(sheet: Sheet) -> None:
     """Drop a spreadsheet's last row if it only adds up the others."""
     label = (sheet.texts.get("name") or sheet.texts.get("id") or [""])[-1]
-    masses = sheet.numbers.get("mass", sheet.numbers.get("gm", np.zeros(1)))
+    keys = sheet.numbers.keys() & {*MASSES, MASS_OR_ANOMALY}
+    masses = sheet.numbers[min(keys)] if keys else np.zeros(1)
     is_sum = not abs(masses[-1] - masses[:-1].sum()) > 0.01 * masses[-1]
     if label.lower().rstrip("s:") in ("total", "sum") and is_sum and len(sheet.lines) > 1:
         sheet.note(f"{sheet.noun} {sheet.lines[-1]}, {quoted(label)}, is passed over as a sum")
@@ -110,13 +139,14 @@ def keep_last_time(sheet: Sheet) -> bool:
     counts = Counter(times.tolist())
     labels = sheet.texts.get("name") or sheet.texts.get("id") or []
     # A catalogue's rows have their own epochs, and a few of its orbits may be listed twice.
-    repeats = len(labels) - len(set(labels))
-    is_repeated = repeats > 0 if "vx" in sheet.columns else 2 * repeats >= max(len(labels), 1)
-    is_grouped = min(counts.values()) > 1 and "vx" in sheet.columns
-    is_series = is_repeated or (is_grouped and "name" not in sheet.texts)
+    repeats = sum(count - 1 for label, count in Counter(labels).items() if label)
+    is_system = "vx" in sheet.columns and bool(sheet.columns.keys() & MASSES)
+    is_repeated = repeats > 0 if is_system else 2 * repeats >= max(len(labels), 1)
+    is_grouped = min(counts.values()) > 1 and is_system
+    is_series = is_repeated or (is_grouped and not any(sheet.texts.get("name", [])))
     # These could be a temperature, a body's own step or the date of its discovery.
     is_doubtful = title == "T" or title.lower() in ("date", "step", "timestep")
-    if is_doubtful and "vx" in sheet.columns and not (is_series and is_grouped):
+    if is_doubtful and is_system and not (is_series and is_grouped):
         sheet.pass_over("t")
     if len(counts) == 1 or not is_series or "t" not in sheet.texts:
         return False
@@ -154,10 +184,12 @@ def _example(key: str) -> str:
 
 def unknown_unit(sheet: Sheet, key: str, remedy: str = "") -> ValueError:
     """The error for a column that needs a unit."""
-    title = sheet.columns[key].title
+    title, absent = sheet.columns[key].title, ""
+    if "vx" not in sheet.columns and (elements := absent_elements(sheet.columns)):
+        absent = f"; also, no column gives {', '.join(elements)}, which would be taken for 0"
     return ValueError(
         f"{sheet.header}, column {title}: the unit is not known: {remedy}write it in the header "
-        f"or in --columns, as in {quoted(f'{title} [{_example(key)}]')}"
+        f"or in --columns, as in {quoted(f'{title} [{_example(key)}]')}{absent}"
     )
 
 

@@ -16,7 +16,6 @@ from jaxsplit.state import State
 SOLAR_SYSTEM = "solar-system"
 AU_DAY = Units("au", "day", "Msun")
 J2000 = 2451544.5  # the midnight before, at which the solar system is given
-SUN, ECLIPTIC = "Sun (10)", "Ecliptic of J2000.0"
 _FARTHEST_YEARS = 1000
 _OBLIQUITY = np.radians(84381.448 / 3600)  # IAU 1976, as Horizons
 FRAMES = {  # and their tilts from the ICRF
@@ -80,8 +79,6 @@ def first_row(label: str, ephemeris: Ephemeris) -> Visitors:
         )
     elif ephemeris.v is None:
         problem = "it has positions but no velocities: ask Horizons for state vectors"
-    elif ephemeris.frame.lower() not in FRAMES:
-        problem = f"its frame, {ephemeris.frame}, is neither the ICRF nor the ecliptic of J2000.0"
     elif not ephemeris.geometric:
         problem = "its states are corrected for light time: ask Horizons for geometric states"
     else:
@@ -92,13 +89,15 @@ def first_row(label: str, ephemeris: Ephemeris) -> Visitors:
 
 
 def require_reachable(visitors: Visitors, planets: Table) -> None:
-    """Refuse a centre that is not among the planets, or an epoch that is too far."""
+    """Refuse a centre that is not among the planets, an unknown frame, or a far epoch."""
     is_far = ~(np.abs(visitors.epochs - J2000) <= _FARTHEST_YEARS * si.YEAR / si.DAY)
     if rows_of(visitors.center, planets.names) is None:
         problem = (
-            f"its centre, {visitors.center}, is no point of {SOLAR_SYSTEM}: ask Horizons for "
-            "the Sun (@10) or the barycentre (@0)"
+            f"its centre, {visitors.center}, is no point of {SOLAR_SYSTEM}: give states about "
+            "the Sun (@10 in Horizons) or the barycentre (@0)"
         ) + ", or give --moon" * (body_number(visitors.center) in (301, 399))
+    elif visitors.frame.lower() not in FRAMES:
+        problem = f"its frame, {visitors.frame}, is neither the ICRF nor the ecliptic of J2000.0"
     elif is_far.any():
         row = is_far.argmax()
         problem = (

@@ -45,7 +45,7 @@ class CodeSettings:
     hubble: float
 
 
-class Header:
+class SnapshotHeader:
     """The attributes of an open snapshot."""
 
     def __init__(self, file: Any, path: Path) -> None:

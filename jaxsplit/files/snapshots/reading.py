@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxsplit.files.quantities import unit_system
-from jaxsplit.files.snapshots.header import CodeSettings, Header
+from jaxsplit.files.snapshots.header import CodeSettings, SnapshotHeader
 from jaxsplit.files.snapshots.units import conversion, factors
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import HDF5, FilePath, binary_kind
@@ -120,7 +120,7 @@ def _opened(path: Path) -> Any:
 
 def _parsed(path: Path, units: str | None) -> Snapshot:
     with _opened(path) as file:
-        header = Header(file, path)
+        header = SnapshotHeader(file, path)
     if header.is_cosmological():
         raise ValueError(
             f"{path} belongs to a cosmological run, with comoving coordinates in a periodic box, "
@@ -148,10 +148,8 @@ def _parsed(path: Path, units: str | None) -> Snapshot:
     found, own = conversion(own, units, path, notes)
     (length, mass, speed), G = factors(own, found)
     state = State(x * length, v * speed, header.number("Time") * length / speed)
-    names, labels = tuple(map(str, ids.tolist())), {"types": types, "ids": ids}
-    return Snapshot(
-        names, masses * mass, G, state, found, notes=tuple(notes), code_settings=own, **labels
-    )
+    table = Table(tuple(map(str, ids.tolist())), masses * mass, G, state, found, notes=tuple(notes))
+    return Snapshot(**vars(table), types=types, ids=ids, code_settings=own)
 
 
 def _blocks(path: Path, files: int) -> Iterator[tuple[np.ndarray, ...]]:

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import sys
 
@@ -73,3 +74,35 @@ def test_a_stored_run_goes_on_from_its_last_row(tmp_path, out):
 def test_our_csv_lacks_masses_and_says_where_they_are(read):
     with pytest.raises(ValueError, match=r"no column mass among 't', 'name'.*\.npz or a folder"):
         read("t,name,x,y,z,vx,vy,vz\n0.0,Sun,0,0,0,0,0,0")
+
+
+KINDS = {
+    "a JPL kernel": b"DAF/SPK \2\0\0\0\6\0\0\0NIO2SPK",
+    "a Gadget snapshot in format 1": b"\0\1\0\0" + bytes(256) + b"\0\1\0\0",
+    "a Gadget snapshot in format 1 or 2": b"\x08\0\0\0HEAD\x08\1\0\0",
+    "a REBOUND archive": b"REBOUND Binary File. Version: 4.0.0\0",
+    "a Parquet table": b"PAR1\x15\4",
+    "a NumPy array": b"\x93NUMPY\1\0",
+    "HDF5: if it is a snapshot, unpack it": gzip.compress(b"\x89HDF\r\n\x1a\n"),
+    "packed, and not by gzip": bz2.compress(b"name,mass"),
+    "a web page": b"\n<!DOCTYPE html>\n<title>404</title>",
+    "a SPICE text kernel": b"KPL/LSK\n\nLEAPSECONDS",
+    "JSON": b'[{"name": "Sun", "mass": 1}]',
+    "two-line elements": b"TOY\n1 99999U" + b" 0" * 30 + b"0\n2 99999  51.6416",
+    "observations": b"99942         C2020 01 02.12345 01 02 03.45 +01 02 03.4" + b" " * 22 + b"500",
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_file_of_a_known_kind_is_named_for_what_it_is(read, kind):
+    with pytest.raises(ValueError, match=f"bodies.csv is {kind}"):
+        read(KINDS[kind])
+
+
+def test_a_kernel_is_named_by_every_reader_however_large_it_is(tmp_path):
+    with open(tmp_path / "de441.bsp", "wb") as file:
+        file.write(KINDS["a JPL kernel"])
+        file.truncate(3 * 10**9)
+    for reader in (js.io.read_inputs, js.io.read_horizons, js.io.read_snapshot):
+        with pytest.raises(ValueError, match="is a JPL kernel"):
+            reader(tmp_path / "de441.bsp")

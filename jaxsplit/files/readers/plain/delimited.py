@@ -9,35 +9,26 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxsplit.files.quantities import LENGTH, MASS, SPEED, TIME, parse_unit
-from jaxsplit.files.readers.layout import (
-    COMMENT,
-    TableLayout,
-    cells_of,
-    find_layout,
-    rows,
-    uncommented,
-)
+from jaxsplit.files.readers.columns import Column, complete_columns
+from jaxsplit.files.readers.dates import written_date
+from jaxsplit.files.readers.plain import comments
+from jaxsplit.files.readers.plain.header import MOST_LINES_ABOVE, find_layout
+from jaxsplit.files.readers.plain.layout import COMMENT, TableLayout, cells_of, rows, uncommented
 from jaxsplit.files.readers.sheets import Sheet, is_mcluster
-from jaxsplit.files.readers.titles import DIMENSIONS, TEXTS, Column
+from jaxsplit.files.readers.titles import TEXTS
 from jaxsplit.files.text import FilePath, decimal_marks, lenient_number, quoted
-
-_ABOUT_UNITS = re.compile(
-    r"units?|in|are|is|and|all|for|of|the|(?:position|length|distance|time|speed|coordinate)s?|"
-    r"velocit(?:y|ies)|mass(?:es)?|pos|vel|v?[xyz]|v"
-)
 
 
 def read_cells(lines: list[str], path: FilePath, titles: list[str] | None) -> Sheet:
     """The columns in these lines of the file `path`, which `titles` may name."""
     layout = find_layout(lines, path, titles)
-    columns = dict(layout.columns)
+    header = f"{path}, line {layout.line}" if titles is None else f"{path}, --columns"
+    start, first = next(rows(lines, layout, path), (0, []))
+    above = dict(enumerate(map(uncommented, lines[: min(max(start - 1, 0), MOST_LINES_ABOVE)]), 1))
+    above.pop(layout.line if titles is None else 0, None)
+    columns, skip = _with_declared_units(layout, header, above, first)
     if is_mcluster(layout.titles):
         columns.pop("t", None)  # the epoch of a star's evolution
-    first = next(rows(lines, layout, path), None)
-    skip = 0
-    if first and (with_units := _with_row_of_units(columns, first[1])):
-        columns, skip = with_units, 1
     numeric = {key: column for key, column in columns.items() if key not in TEXTS}
 
     def body_rows() -> Iterable[tuple[int, list[str]]]:
@@ -66,20 +57,36 @@ def read_cells(lines: list[str], path: FilePath, titles: list[str] | None) -> Sh
         for append, place in targets:
             append(cells[place].strip())
     read = dict(zip(numeric, np.frombuffer(values).reshape(-1, len(numeric)).T.copy(), strict=True))
-    header = f"{path}, line {layout.line}" if titles is None else f"{path}, --columns"
     sheet = Sheet(path, header, layout.titles, columns, read, texts, np.array(numbers), cell)
+    sheet.mark = mark
+    if "tp" in read and np.isinf(read["tp"]).any():
+        written = np.array([written_date(cells[columns["tp"].place]) for _, cells in body_rows()])
+        if (is_written := np.isinf(read["tp"]) & ~np.isnan(written)).any():
+            read["tp"][is_written] = written[is_written]
+            columns["tp"] = columns["tp"]._replace(unit="jd")
     _note_lost_rows(sheet, lines, layout, titles is not None)
-    _take_units_from_comments(sheet, lines[: numbers[0] - 1 if numbers else 0], layout)
+    comments.take_sentences(sheet, above)
+    sheet.remarks = [line[:1000] for line in above.values()]
     return sheet
 
 
-def _with_row_of_units(columns: dict[str, Column], cells: list[str]) -> dict[str, Column] | None:
-    """The columns with the units in `cells`, if that row holds units and no number."""
-    units = {key: cells[columns[key].place].strip(" [()]-") for key in columns if key in DIMENSIONS}
-    is_unit = (parse_unit(units[key], DIMENSIONS[key]) for key in units)
-    if any(map(decimal_marks, units.values())) or not any(is_unit):
-        return None
-    return {key: c._replace(unit=c.unit or units.get(key, "")) for key, c in columns.items()}
+def _with_declared_units(
+    layout: TableLayout, header: str, above: dict[int, str], first: list[str]
+) -> tuple[dict[str, Column], int]:
+    """The columns as their units settle them, and how many rows hold those units."""
+    places = [column.place for key, column in layout.columns.items() if key not in TEXTS]
+    in_row = comments.row_of_units(first, places) if first else None
+    below = (cells_of(line, layout.delimiter) for n, line in above.items() if n > layout.line)
+    own = {column.place: column.unit for column in layout.columns.values()}
+    sources = [
+        [own.get(place, "") for place in range(len(layout.titles))],
+        in_row,
+        *(comments.row_of_units(c, places) for c in below if len(c) == len(layout.titles)),
+        comments.described_units(list(above.values()), layout.titles),
+    ]
+    units = [next(filter(None, each), "") for each in zip(*filter(None, sources), strict=False)]
+    names = {key: column for key, column in layout.columns.items() if key == "name"}
+    return complete_columns(layout.titles, header, units) | names, int(in_row is not None)
 
 
 def _note_lost_rows(sheet: Sheet, lines: list[str], layout: TableLayout, is_named: bool) -> None:
@@ -101,39 +108,6 @@ def _note_lost_rows(sheet: Sheet, lines: list[str], layout: TableLayout, is_name
             f"line {hidden[0]}, {quoted(lines[hidden[0] - 1])}, is a whole row but was taken for "
             f"a comment{more}: if it is a body, put its name in quotes"
         )
-
-
-def _take_units_from_comments(sheet: Sheet, above: list[str], layout: TableLayout) -> None:
-    """Read units from a commented row of them, or from a line such as `Units: au, km/s, kg`."""
-    for number, line in enumerate(above, 1):
-        cells = cells_of(uncommented(line), layout.delimiter)
-        if len(cells) == len(layout.titles) and number > layout.line:
-            sheet.columns = _with_row_of_units(sheet.columns, cells) or sheet.columns
-        bare = [k for k, c in sheet.columns.items() if k in DIMENSIONS and k != "t" and not c.unit]
-        text = re.sub(r"solar mass(es)?", "msun", uncommented(line[:1000]).lower())
-        if not bare or number == layout.line or not re.search(r"\bunits?\b", text):
-            continue
-        words = [
-            w
-            for w in re.findall(r"[^\s,;:=()\[\]\"|]+", text.rstrip(". "))
-            if not _ABOUT_UNITS.fullmatch(w)
-        ]
-        found = {d: {w for w in words if parse_unit(w, d)} for d in (LENGTH, TIME, MASS, SPEED)}
-        if not any(len(word) > 1 for named in found.values() for word in named):
-            continue
-        if set(words) != set().union(*found.values()) or max(map(len, found.values())) > 1:
-            sheet.note(f"line {number} speaks of units, but is not understood: it is passed over")
-            continue
-        units = {dimension: named.pop() for dimension, named in found.items() if named}
-        if LENGTH in units and TIME in units:
-            units.setdefault(SPEED, f"{units[LENGTH]}/{units[TIME]}")
-        # Without a unit of mass, a table of GM has no scale that could be wrong.
-        if "gm" not in bare:
-            for key in bare:
-                sheet.columns[key] = sheet.columns[key]._replace(
-                    unit=units.get(DIMENSIONS[key], "")
-                )
-            sheet.note(f"line {number} gives its units as {', '.join(units.values())}")
 
 
 def _decimal_mark(

@@ -6,10 +6,12 @@ import re
 
 import numpy as np
 
-from jaxsplit.files.readers.elements import julian_day
-from jaxsplit.files.readers.layout import COMMENT, MOST_LINES_ABOVE
+from jaxsplit.files.readers.columns import Column
+from jaxsplit.files.readers.dates import julian_day
+from jaxsplit.files.readers.plain.header import MOST_LINES_ABOVE
+from jaxsplit.files.readers.plain.layout import COMMENT
 from jaxsplit.files.readers.sheets import Sheet
-from jaxsplit.files.readers.titles import ANGLES, Column
+from jaxsplit.files.readers.titles import ANGLES
 from jaxsplit.files.text import FilePath
 
 _NUMBER = r"\s+(-?\d{1,9}\.\d+)"
@@ -81,7 +83,7 @@ def read_orbits(lines: list[str], pattern: re.Pattern[str], path: FilePath) -> S
     if pattern is _COMET:
         read["tp"] = julian_day(read.pop("year"), read.pop("month"), read.pop("day"))
     read.pop("daily motion", None)
-    units = {"a": "au", "q": "au"} | dict.fromkeys(ANGLES, "deg")
+    units = {"a": "au", "q": "au", "t": "jd", "tp": "jd"} | dict.fromkeys(ANGLES, "deg")
     columns = {key: Column(0, key, units.get(key, "")) for key in [*read, "name", "t"]}
     return Sheet(
         path, str(path), [], columns, read, {"name": names, "t": epochs}, np.array(numbers)

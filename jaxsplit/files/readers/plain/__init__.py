@@ -1,0 +1,1 @@
+"""Files of plain text: tables, and the formats of other programs."""
