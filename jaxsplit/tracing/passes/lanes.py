@@ -45,6 +45,8 @@ def in_lanes(eqn: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
     name, lanes = eqn.primitive.name, inputs[laned.index(True)].shape[-1:]
     if name in _ON_LEADING_AXES:
         return as_written(eqn, inputs)
+    if name == "add_any":  # the one of these that does not broadcast
+        inputs = [with_lanes(*pair, lanes) for pair in zip(inputs, shapes, strict=True)]
     if name in _ELEMENTWISE:
         rank = max(map(len, shapes))
         return as_written(eqn, [_aligned(*pair, rank) for pair in zip(inputs, shapes, strict=True)])
