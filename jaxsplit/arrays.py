@@ -159,6 +159,13 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
+def flags_invalid(invalid: str) -> bool:
+    """Whether the argument `invalid` asks for bad rows to be marked, and not refused."""
+    if invalid not in ("raise", "flag"):
+        raise ValueError(f"invalid is {invalid!r}: give 'raise' or 'flag'")
+    return invalid == "flag"
+
+
 def guarded(value: jax.Array, holds: Callable[..., Any], message: str, *values: Any) -> jax.Array:
     """`value`, after `require`. Where traced `values` would have been refused, it is NaN.
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsplit.arrays import as_array, as_floats, dot, is_concrete, require
+from jaxsplit.arrays import as_array, as_floats, dot, flags_invalid, is_concrete, require
 from jaxsplit.astropy_units import unit_of
 from jaxsplit.orbits.units import KM, KPC, YEAR
 from jaxsplit.state import Solution, State
+from jaxsplit.trees import all_true, select
 
 KM_PER_S = KM * 1e6 * YEAR / KPC  # in kpc/Myr
 _MAS_PER_YEAR = math.radians(1e6 / 3.6e6)  # in rad/Myr
@@ -168,11 +169,15 @@ def from_sky(
     galcen_distance: Any = None,
     z_sun: Any = None,
     galcen_v_sun: Any = None,
+    invalid: str = "raise",
 ) -> State:
     """The Galactocentric `State`, in kpc and Myr at t = 0, of stars that are seen so.
 
     It undoes `to_sky`, and takes the same keywords. The six arguments broadcast together. Bare
     numbers are in the units of `Observables`: degrees, kpc, mas/yr and km/s.
+
+    A star that lacks a number, or whose distance is not positive, is refused. With
+    `invalid="flag"` its x and v are NaN instead, which `integrate_batch` and `extent` can flag too.
 
     Examples:
         >>> palomar_5 = js.orbits.from_sky(229.019, -0.121, 21.94, -2.73, -2.654, -58.6)
@@ -182,12 +187,14 @@ def from_sky(
     given = Observables(ra, dec, distance, pm_ra_cosdec, pm_dec, radial_velocity)
     bare = dict(zip(given._fields, map(_in, _UNITS, given, given._fields), strict=True))
     seen = Observables(*jnp.broadcast_arrays(*as_floats(**bare)))
-    require_measured(seen._asdict())
+    if not flags_invalid(invalid):
+        require_measured(seen._asdict(), remedy='. With invalid="flag" they alone become NaN')
+    # What would have been refused must give no result, and spoil no derivative of the others.
+    is_usable = all_true(list(map(_is_usable, seen._fields, seen)), seen.ra.shape)
+    seen = select(is_usable, seen, Observables(*[1.0] * len(seen)))
     matrix, place, motion = _sun(frame, galcen_distance, z_sun, galcen_v_sun, seen.ra.dtype)
-    ra, dec, distance, to_east, to_north, receding = (a[..., None] for a in seen)
+    distance, to_east, to_north, receding = (a[..., None] for a in seen[2:])
     outward, east, north = _directions(jnp.radians(seen.ra), jnp.radians(seen.dec))
-    # What would have been refused, had it not been traced, must not give a result.
-    distance = jnp.where((distance > 0) & (abs(dec) <= 90), distance, np.nan)
     across = distance * _MAS_PER_YEAR * (to_east * east + to_north * north)
     x, v = (
         jnp.matmul(a, matrix.T, precision="highest") + jnp.broadcast_to(sun, a.shape)
@@ -196,20 +203,23 @@ def from_sky(
             (across + receding * KM_PER_S * outward, motion),
         )
     )
-    return State(x, v)
+    return State(*(jnp.where(is_usable[..., None], a, np.nan) for a in (x, v)))
 
 
-def require_measured(columns: dict[str, Any], names: Any = None) -> None:
+def _is_usable(column: str, values: Any) -> Any:
+    is_finite = abs(values) < np.inf
+    return {"distance": is_finite & (values > 0), "dec": abs(values) <= 90}.get(column, is_finite)
+
+
+def require_measured(columns: dict[str, Any], names: Any = None, remedy: str = "") -> None:
     """Refuse stars that lack a measurement, and say which, by `names` or else by index."""
     for column, values in columns.items():
         if not is_concrete(values):
             continue
-        values = np.ravel(values)
-        usable = {"distance": values > 0, "dec": abs(values) <= 90}.get(column, True)
-        if len(lacking := np.flatnonzero(~(np.isfinite(values) & usable))):
+        if len(lacking := np.flatnonzero(~_is_usable(column, np.ravel(values)))):
             which = [f"star {i}" if names is None else repr(str(names[i])) for i in lacking[:5]]
             more = f" and {len(lacking) - 5} more" if len(lacking) > 5 else ""
             raise ValueError(
                 f"there is no usable {column} for {', '.join(which)}{more}: an orbit needs all six "
-                "coordinates, so leave those stars out, or fill in a value of your choice"
+                f"coordinates, so leave those stars out, or fill in a value of your choice{remedy}"
             )

@@ -7,11 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsplit.arrays import is_concrete
+from jaxsplit.arrays import flags_invalid, is_concrete
 from jaxsplit.backends.interrupts import interruptibly
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
-from jaxsplit.running.faults import raise_for_batch, raise_for_run
+from jaxsplit.running.faults import (
+    Axes,
+    raise_for_batch,
+    raise_for_orbits,
+    raise_for_shared,
+    unfinite_starts,
+)
 from jaxsplit.running.integrate import runner_of_particles
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import warn_of_trouble
@@ -21,12 +27,17 @@ from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.trees import PyTree, part_of
 
-Axes = tuple[int | None, ...]
 _SPLIT, _WHOLE = PartitionSpec(devices.AXIS), PartitionSpec()
 
 
 def integrate_batch(
-    system: System, states: State, ts: Any, *, in_axes: Any = (None, 0, None), **options: Any
+    system: System,
+    states: State,
+    ts: Any,
+    *,
+    in_axes: Any = (None, 0, None),
+    invalid: str = "raise",
+    **options: Any,
 ) -> Solution:
     """`integrate` for a batch of starts, of parameters or of times, on every device that JAX has.
 
@@ -39,6 +50,9 @@ def integrate_batch(
         ts: The times, as for `integrate`.
         in_axes: The batch axis of `system`, `states` and `ts`, or `None` for one that is shared,
             as in `jax.vmap`. Single numbers, such as a scalar `t`, are always shared.
+        invalid: What becomes of orbits whose own numbers are invalid, such as a start with NaN.
+            `"raise"` refuses the batch and names them. With `"flag"` they end alone, with the
+            status `INVALID_INPUT` and NaN in their rows. A fault that all share is always refused.
         **options: Those of `integrate`. `tol`, `dt` or `steps` may hold one value for each orbit.
 
     Returns:
@@ -50,20 +64,25 @@ def integrate_batch(
         >>> ends.x.round(6).tolist()
         [-1.0, 1.0, -1.0]
     """
-    progress = options.pop("progress", False)
+    progress, is_strict = options.pop("progress", False), not flags_invalid(invalid)
     choices, job = prepare(system, states, ts, **options)
     with bar_number(progress) as bar:
         job = devices.freed(job)._replace(bar=bar)
         axes, count = batch_axes(job, in_axes)
+        if is_strict:
+            raise_for_orbits(job, axes, unfinite_starts(job, axes))
         mesh = devices.mesh_for(job) if count > 1 else None
         choices = choices._replace(orbits=count, shards=1 if mesh is None else mesh.size)
         solution, last_good = interruptibly(lambda: _run(choices, mesh, axes, job))
         status = np.asarray(solution.status) if is_concrete(solution.ok) else None
-    if status is None:
+    refused = [] if status is None else np.flatnonzero(status == Status.INVALID_INPUT).tolist()
+    if is_strict and status is None:
         raise_for_batch(*job[:6])
-    else:
-        for orbit in np.flatnonzero(status == Status.INVALID_INPUT)[:1]:
-            _raise_for_orbit(job, axes, orbit)
+    elif is_strict:
+        raise_for_orbits(job, axes, refused)
+    elif status is None or refused:
+        raise_for_shared(job, axes)
+    if status is not None:
         warn_of_trouble(choices, solution, last_good)
     return solution
 
@@ -96,25 +115,11 @@ def batch_axes(job: Job, in_axes: Any) -> tuple[Axes, int]:
     return tuple(axes), next(iter(sizes))
 
 
-def _raise_for_orbit(job: Job, axes: Axes, orbit: Any) -> None:
-    leaves, structure = jax.tree.flatten(job)
-    pairs = zip(leaves, axes, strict=True)
-    one = structure.unflatten(a if axis is None else np.take(a, orbit, axis) for a, axis in pairs)
-    try:
-        raise_for_run(*one[:6])
-    except ValueError as error:
-        raise ValueError(f"orbit {orbit}: {error}") from None
+def _check(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> None:
+    raise_for_shared(job, axes)
 
 
-def _raise_for_shared(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> None:
-    """A fault in what all orbits share shows in the first, with no wait for the compiler."""
-    if choices.orbits and all(
-        getattr(a, "is_fully_addressable", True) for a in jax.tree.leaves(job)
-    ):
-        _raise_for_orbit(jax.device_get(job), axes, 0)
-
-
-@compiled_for(0, 1, 2, check=_raise_for_shared)
+@compiled_for(0, 1, 2, check=_check)
 def _run(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
     leaves, structure = jax.tree.flatten(job)
     pairs = list(zip(leaves, axes, strict=True))

@@ -13,7 +13,11 @@ import numpy as np
 from jaxsplit.arrays import is_concrete
 from jaxsplit.state import Fates, State
 from jaxsplit.systems.system import Fault, System, raise_known
+from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.trees import PyTree, all_finite
+
+Axes = tuple[int | None, ...]  # the batch axis of each leaf of a job
+_NAMED = 10  # the most orbits that a message lists
 
 
 def _extremes(ts: Any) -> tuple[Any, Any]:
@@ -107,3 +111,67 @@ def raise_for_batch(system: System, states: State, ts: Any, dt: Any, steps: Any,
         raise_known(
             _plain_faults(system, *_readable((states.replace(aux=None), ts, dt, steps, tol)))
         )
+
+
+def _can_be_read(leaf: Any) -> bool:
+    return is_concrete(leaf) and getattr(leaf, "is_fully_addressable", True)
+
+
+def _raise_for_part(job: PyTree, axes: Axes, orbit: int | None) -> None:
+    """Raise for one orbit of a batch, or for what all share. The rest is traced, not judged."""
+    leaves, structure = jax.tree.flatten(job)
+    known, unknown = {}, {}
+    for i, (leaf, axis) in enumerate(zip(leaves, axes, strict=True)):
+        if _can_be_read(leaf) and axis is None:
+            known[i] = jax.device_get(leaf)
+        elif _can_be_read(leaf) and orbit is not None:
+            known[i] = jax.device_get(leaf)[(*[slice(None)] * (axis or 0), orbit)]
+        else:
+            shape = tuple(n for k, n in enumerate(jnp.shape(leaf)) if k != axis)
+            unknown[i] = jax.ShapeDtypeStruct(shape, jax.typeof(leaf).dtype)
+
+    def judge(traced: dict[int, Any]) -> None:
+        raise_for_run(*structure.unflatten(a for _, a in sorted((known | traced).items()))[:6])
+
+    if unknown:
+        jax.eval_shape(own_settings()(judge), unknown)
+    else:
+        judge({})
+
+
+def raise_for_shared(job: PyTree, axes: Axes) -> None:
+    """Raise for the first known fault that all the orbits of a batch share."""
+    _raise_for_part(job, axes, None)
+
+
+def unfinite_starts(job: PyTree, axes: Axes) -> list[int]:
+    """The orbits whose start is known to hold NaN or infinity, so that no run need come first."""
+    places = jax.tree.structure(job).unflatten(range(len(axes))).state
+    leaves = jax.tree.leaves(job)
+    is_bad: Any = False
+    for i in jax.tree.leaves(places.t if job.system.has_fates else (places.x, places.v, places.t)):
+        if axes[i] is not None and _can_be_read(leaves[i]):
+            is_finite = np.isfinite(np.asarray(leaves[i]))
+            if not is_finite.all():
+                others = tuple(k for k in range(is_finite.ndim) if k != axes[i])
+                is_bad = is_bad | ~is_finite.all(others)
+    return np.flatnonzero(is_bad).tolist()
+
+
+def raise_for_orbits(job: PyTree, axes: Axes, orbits: list[int]) -> None:
+    """Refuse a batch for these invalid orbits, if there are any, with the fault of the first."""
+    if not orbits:
+        return
+    raise_for_shared(job, axes)
+    fault = "its numbers are invalid"
+    try:
+        _raise_for_part(job, axes, orbits[0])
+    except ValueError as error:
+        fault = str(error)
+    others = ", ".join(map(str, orbits[1:_NAMED]))
+    others += f" and {len(orbits) - _NAMED:,} more" * (len(orbits) > _NAMED)
+    others = others and f" Also invalid: orbit{'s' * (len(orbits) > 2)} {others}."
+    raise ValueError(
+        f'orbit {orbits[0]}: {fault}.{others} With invalid="flag" such orbits end alone, as '
+        "INVALID_INPUT"
+    )

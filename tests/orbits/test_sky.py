@@ -62,3 +62,13 @@ def test_quantities_are_converted_and_mistakes_are_named():
         from_sky(0, 0, 1 * u.mas, 0, 0, 0)
     with pytest.raises(ValueError, match="both are in kpc"):
         from_sky(0, 0, 1, 0, 0, 0, z_sun=20.8)
+
+
+def test_a_star_with_a_bad_number_can_be_flagged_alone():
+    columns = np.array(SEEN)
+    columns[[0, 1, 2, 2, 5], range(5)] = np.nan, 91, -1, np.inf, np.nan
+    with pytest.raises(ValueError, match='ra for star 0.*invalid="flag"'):
+        from_sky(*columns)
+    stars, wanted = from_sky(*columns, invalid="flag"), from_sky(*SEEN)
+    assert np.isnan([stars.x[:5], stars.v[:5]]).all()
+    np.testing.assert_array_equal([stars.x[5:], stars.v[5:]], [wanted.x[5:], wanted.v[5:]])

@@ -63,7 +63,56 @@ def test_a_shared_fault_is_refused_before_anything_is_compiled(compiles):
     assert compiles == []
 
 
+@pytest.mark.unoptimized
+def test_a_uniform_field_adds_to_a_potential_in_a_batch():
+    system = js.conservative(lambda t, x: x @ x / 2 - x @ np.array([1.0, 2.0]))
+    ends = js.integrate_batch(system, js.State(*np.zeros((2, 3, 2))), np.pi, dt=0.1)
+    np.testing.assert_allclose(ends.x, [[2, 4]] * 3)
+
+
 def test_sizes_that_disagree_are_named():
     system = js.newtonian(gravity, np.ones(3))
     with pytest.raises(ValueError, match=r"3 in system.*2 in state\.x"):
         js.integrate_batch(system, CIRCLE, 1.0, dt=0.1, in_axes=(0, 0, None))
+
+
+@pytest.mark.parametrize("array", [np.array, jnp.array])
+def test_bad_rows_are_named_before_anything_is_run_or_else_end_alone(array, compiles):
+    x, v = np.ones((2, 14))
+    x[[0, 5]], v[2] = np.nan, np.inf
+    system, states = js.newtonian(spring, 1.0), js.State(array(x), array(v))
+    before = len(compiles)
+    with pytest.raises(ValueError, match=r'orbit 0: .* x holds NaN.*orbits 2, 5\..*invalid="flag"'):
+        js.integrate_batch(system, states, 1.0, dt=0.1)
+    with pytest.raises(ValueError, match=r"orbits 1, 2, .* 9 and 4 more"):
+        js.integrate_batch(system, states.replace(v=v * np.nan), 1.0, dt=0.1)
+    assert len(compiles) == before
+    run = js.integrate_batch(system, states, 1.0, dt=0.1, invalid="flag")
+    is_bad = ~np.isfinite(x + v)
+    np.testing.assert_array_equal(run.status, is_bad * js.Status.INVALID_INPUT)
+    np.testing.assert_array_equal(run.ok, ~is_bad)
+    np.testing.assert_allclose(run.x, np.where(is_bad, np.nan, np.cos(1) + np.sin(1)))
+    with pytest.raises(ValueError, match="^dt must be positive"):
+        js.integrate_batch(system, states, 1.0, dt=-0.1, invalid="flag")
+    with pytest.raises(ValueError, match="give 'raise' or 'flag'"):
+        js.integrate_batch(system, states, 1.0, invalid="skip")
+
+
+def test_a_bad_step_among_jax_arrays_is_named():
+    states = js.State(jnp.ones(3), jnp.ones(3))
+    with pytest.raises(ValueError, match=r"orbit 1: dt must be positive.*invalid: orbit 2\."):
+        js.integrate_batch(js.newtonian(spring, 1.0), states, 1.0, dt=jnp.array([0.1, -1, 0]))
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+@pytest.mark.parametrize("options", [{}, {"dt": 1.0}])
+def test_a_flagged_star_spoils_no_derivative_of_the_catalogue(options):
+    def total(p, distance):
+        stars = js.orbits.from_sky(10, 20, distance, 1, 2, 3, z_sun=p[0], invalid="flag")
+        halo = js.conservative(js.potentials.logarithmic(p[1]))
+        return js.integrate_batch(halo, stars, 20.0, invalid="flag", **options).x[0, 0]
+
+    p, slopes = np.array([0.02, 0.22]), jax.jit(jax.grad(total))
+    wanted = slopes(p, np.array([1.0, 2.0, 3.0]))
+    np.testing.assert_allclose(slopes(p, np.array([1.0, -2.0, np.nan])), wanted, equal_nan=False)
