@@ -20,13 +20,15 @@ _LIMITS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "not_zero": (lambda value: abs(value) > 0, "must not be 0: give infinity for no effect"),
     "below_two": (lambda value: (value >= 0) & (value < 2), "must be from 0 to below 2"),
 }
+_MILKY_WAY_OF = {"galpy": "MWPotential2014", "gala": "MilkyWayPotential2022"}
 
 
 def parameters(**kinds: str) -> Callable[[_F], _F]:
     """Say what a formula's parameters are, as in `@parameters(positive="a q")`.
 
-    A kind is one of the limits above, or `functions` for those that the formula calls by itself.
-    Any other parameter that is a function is called with the time.
+    A kind is one of the limits above, or `functions` for those that the formula calls by itself,
+    or `parts` for such functions whose sum it is. Any other parameter that is a function is called
+    with the time.
     """
 
     def mark(formula: _F) -> _F:
@@ -52,13 +54,28 @@ class Option:
         return repr(self.value)
 
 
-@parameters(functions="terms")
+@parameters(parts="terms")
 def _total(*coordinates: Any, terms: tuple[Callable[..., Any], ...]) -> Any:
     return total(term(*coordinates) for term in terms)
 
 
+def refuse_foreign(value: Any, name: str) -> None:
+    """Say what to use in place of another library's potential, a list of them, or their method."""
+    for item in value[:1] if isinstance(value, list | tuple) else [value]:
+        for kind in type(getattr(item, "__self__", item)).__mro__:
+            library, _, module = kind.__module__.partition(".")
+            if library in _MILKY_WAY_OF and module.startswith("potential"):
+                raise TypeError(
+                    f"{name} is a potential of {library}, which JAX can neither compile nor "
+                    f"differentiate. Use potentials.milky_way({_MILKY_WAY_OF[library]!r}), or a "
+                    "sum of potentials.nfw, miyamoto_nagai, hernquist and the like, or a function "
+                    "of (t, x) in jax.numpy; conservative(potential) makes a system of any of them"
+                )
+
+
 def as_parameter(value: Any, name: str) -> Any:
     """`value` as a pytree whose leaves are floats, so that it can be traced and differentiated."""
+    refuse_foreign(value, name)
     if callable(value):
         is_leaf = jax.tree_util.all_leaves([value])
         return jax.tree_util.Partial(value) if is_leaf else value
@@ -117,18 +134,18 @@ class Model:
                 changes[name] = Option(value)
         return self._of(self._formula, **self._parameters | changes)
 
-    def _evaluate(self, t: Any, **vectors: Any) -> jax.Array:
+    def _evaluate(self, t: Any, vectors: dict[str, Any], **more: Any) -> jax.Array:
         require_one_system({"t": t, **vectors, **self._parameters})
         arrays = as_floats(**vectors)
         values = {name: self._value(name, t, arrays[0].dtype) for name in self._parameters}
-        return self._formula(t, *arrays, **values)
+        return self._formula(t, *arrays, **values, **more)
 
     def _value(self, name: str, t: Any, dtype: Any) -> Any:
         """A parameter as the formula takes it: at time `t`, and in the precision of the state."""
         value, kind = self._parameters[name], _kind(self._formula, name)
         if isinstance(value, Option):
             return value.value
-        if value is None or (kind == "functions" and (callable(value) or isinstance(value, tuple))):
+        if value is None or kind == "parts" or (kind == "functions" and callable(value)):
             return value
         if callable(value):
             try:
@@ -154,7 +171,15 @@ class Model:
     def _terms(self) -> tuple[Any, ...]:
         return self._parameters["terms"] if self._formula is _total else (self,)
 
+    def _parts(self) -> list[Any] | None:
+        """The functions whose sum it is, wherever it puts them; `None` for a plain formula."""
+        if self._formula is _total:
+            return list(self._terms())
+        names = [name for name in self._parameters if _kind(self._formula, name) == "parts"]
+        return [a for name in names if (a := self._parameters[name]) is not None] if names else None
+
     def _terms_of(self, other: Any) -> tuple[Any, ...]:
+        refuse_foreign(other, "the term")
         if type(other) is type(self):
             return other._terms()
         if isinstance(other, int) and other == 0:  # where the built-in sum starts

@@ -16,7 +16,9 @@ MODELS = [
     potentials.j2(1, 1, 1) + potentials.logarithmic(1) + potentials.rotating_bar(1, 1, 1, 1, 1),
     forces.from_potential(GALAXY.halo) + forces.dynamical_friction(0.1, GALAXY.halo),
     forces.relativity([1.0, 0.5], 10.0) + forces.post_newtonian(1.0, 10.0),
-    forces.migration(1.0, 2.0, 3.0) + forces.outgassing(1.0, 2.0, 3.0),
+    forces.migration(1.0, 2.0, 3.0) + forces.outgassing(1.0, 2.0, 3.0, centre=np.ones(3)),
+    forces.linear_drag(1.0, wind=np.ones(3))
+    + forces.dynamical_friction(0.1, potentials.moving(GALAXY.halo, np.ones(3))),
 ]
 
 
@@ -70,7 +72,7 @@ def test_every_model_can_be_pickled(model):
     assert jax.tree.structure(copy) == jax.tree.structure(model)
 
 
-@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], *MODELS[3:]], ids=range(5))
+@pytest.mark.parametrize("model", [MODELS[0], MODELS[2], *MODELS[3:]], ids=range(6))
 def test_every_model_keeps_float32_under_strict_promotion(model):
     vectors = np.float32([X] if isinstance(model, potentials.Potential) else [X, V])
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

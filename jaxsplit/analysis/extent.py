@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsplit.arrays import as_array, dot, safe_sqrt
+from jaxsplit.analysis.hosts import centre_function, possible_hosts, warn_if_off_centre
+from jaxsplit.arrays import as_array, dot, flags_invalid, is_concrete, safe_sqrt
+from jaxsplit.potentials.centres import Motion, motions_of, weights_of_centres
 from jaxsplit.running.arguments import check_measurement
 from jaxsplit.running.batch import integrate_batch
 from jaxsplit.running.integrate import integrate
@@ -15,7 +18,10 @@ from jaxsplit.state import State
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import Phase, Reversibility, System
 from jaxsplit.systems.wrapper import Wrapper
-from jaxsplit.trees import PyTree, exportable, pytree, shapes
+from jaxsplit.tracing.function import Function
+from jaxsplit.trees import PyTree, exportable, minus, part_of, pytree, shapes
+
+_SAMPLES = 16  # of the starts, to see whether the force is centred on the origin
 
 
 @exportable
@@ -23,10 +29,10 @@ class Extent(NamedTuple):
     """The bounds of an orbit over a run. Each has one value for each orbit of a batch.
 
     Attributes:
-        pericentre: The least distance from the origin.
+        pericentre: The least distance from the centre.
         apocentre: The greatest.
         eccentricity: (apocentre − pericentre) / (apocentre + pericentre).
-        z_max: The greatest distance from the plane z = 0.
+        z_max: The greatest distance from the centre along z.
 
     Examples:
         >>> js.orbits.Extent._fields
@@ -81,20 +87,37 @@ class Surveyed(Wrapper):
     """A system that shows, in place of x, the maxima of `_reach` so far.
 
     Its own variables: those `maxima`; the time `now`; and the time, x, v and a at the `last` node.
+    All are relative to the centre, and if there are several, `weights` tells how they make it.
     """
 
     base: System
+    centre: Function | None
 
     reversibility = Reversibility.NONE
 
     def enter(self, state: State) -> Phase:
-        phase, last = self.base.enter(state), (state.t, state.x, state.x, state.x)
-        own = {"maxima": _reach(state.x), "now": state.t, "last": last}
+        phase, hosts = self.base.enter(state), possible_hosts(self.base, self.centre)
+        weights = weights_of_centres(hosts, state.t, state.x) if len(hosts) > 1 else None
+        x = self._from_centre(state.t, weights, (state.x,) * 3)[0]
+        own = {"maxima": _reach(x), "now": state.t, "last": (state.t, x, x, x), "weights": weights}
         return phase.replace(w={"base": phase.w, **own})
+
+    def _from_centre(self, t: Any, weights: Any, motion: tuple[Array, ...]) -> tuple[Array, ...]:
+        """x, v and a, less the centre's."""
+        if not (hosts := possible_hosts(self.base, self.centre)):
+            return motion
+
+        def middle(t: Array) -> Motion:
+            each = motions_of(hosts, t, motion[0])
+            return jax.tree.map(lambda u: u[0] if weights is None else dot(u.T, weights), each)
+
+        (place, speed), (_, pull) = jax.jvp(middle, [t], [jnp.ones_like(t)])
+        return minus(motion, (place, speed, pull))
 
     def _surveyed(self, t: Any, phase: Phase) -> dict[str, PyTree]:
         x, v = super().leave(phase)
-        (before, *start), end = phase.w["last"], (x, v, self.base.acceleration(t, x, v))
+        end = self._from_centre(t, phase.w["weights"], (x, v, self.base.acceleration(t, x, v)))
+        (before, *start), x = phase.w["last"], end[0]
         curve = _quintic(t - before, tuple(start), end)
         points = [x, _turning_point(curve, lambda x, v, a: (dot(x, v), dot(v, v) + dot(x, a)))]
         if len(x) == 3:
@@ -114,8 +137,28 @@ class Surveyed(Wrapper):
         return self.with_own(super().drift(t, phase, h), now=t + h)
 
 
+def _check_centre(system: System, states: State, t_end: Any) -> None:
+    """Look at the force on a few of the starts, at both ends of the run."""
+    given = states.x, states.v, states.t, t_end
+    if states.x.size and all(
+        is_concrete(a) and getattr(a, "is_fully_addressable", True) for a in given
+    ):
+        x, v = (np.atleast_2d(np.asarray(u)) for u in given[:2])
+        rows = np.linspace(0, len(x) - 1, _SAMPLES).astype(int)
+        t = np.concatenate([np.broadcast_to(t, len(x))[rows] for t in given[2:]])
+        samples = State(x[np.tile(rows, 2)], v[np.tile(rows, 2)], t)
+        warn_if_off_centre("distances are measured", system, samples)
+
+
 def extent(
-    system: System, states: State, t_end: Any, *, in_axes: Any = None, **options: Any
+    system: System,
+    states: State,
+    t_end: Any,
+    *,
+    in_axes: Any = None,
+    centre: Any = None,
+    invalid: str = "raise",
+    **options: Any,
 ) -> Extent:
     """The pericentre, apocentre, eccentricity and greatest height of orbits, up to `t_end`.
 
@@ -127,6 +170,10 @@ def extent(
         states: One orbit, with x of shape (3,) or (2,), or a batch with one in each row.
         t_end: The end of the run, on either side of the start; or one for each orbit.
         in_axes: For a batch of parameters, as in `integrate_batch`.
+        centre: What distances are measured from, as `potentials.moving` takes it. By default it is
+            the origin, or the centre of a potential that is `moving`. Of several, it is that of a
+            host with over two thirds of the mass, or else their centre of mass.
+        invalid: As in `integrate_batch`: with `"flag"`, an orbit with invalid numbers has NaN.
         **options: Those of `integrate`, except `save`.
 
     Returns:
@@ -149,11 +196,21 @@ def extent(
         raise ValueError(f"x has shape {shapes(states.x)}: give (3,) or (2,) for each orbit")
     if in_axes is None and t_end.shape not in ((), shape[:-1]):
         raise ValueError(f"t_end has shape {t_end.shape}: give one time, or one for each orbit")
-    surveyed, states = Surveyed(system), states.replace(aux=None)
-    if in_axes is None and len(shape) == 1:
+    surveyed, states = Surveyed(system, centre_function(centre)), states.replace(aux=None)
+    is_single = in_axes is None and len(shape) == 1
+    if is_single and not flags_invalid(invalid):
         maxima = integrate(surveyed, states, t_end, **options).x
     else:
-        axes = Surveyed.around(in_axes or (None, 0, 0))
-        maxima = integrate_batch(surveyed, states, t_end, in_axes=axes, **options).x
+        if is_single:
+            states = states.replace(x=states.x[None], v=part_of(states.v, None))
+        axes = in_axes or (None, 0, 0)
+        if isinstance(axes, tuple | list):
+            axes = (Surveyed(axes[0], None), *axes[1:])  # all orbits share a centre that is given
+        maxima = integrate_batch(
+            surveyed, states, t_end, in_axes=axes, invalid=invalid, **options
+        ).x
+        maxima = maxima[0] if is_single else maxima
+    if centre is None and in_axes is None:
+        _check_centre(system, states, t_end)
     near, far, high = -maxima[..., 0], maxima[..., 1], maxima[..., 2]
-    return Extent(near, far, (far - near) / (far + near), high)
+    return Extent(near, far, (far - near) / jnp.where(far == 0, 1, far + near), high)

@@ -1,5 +1,6 @@
 """Tidal streams, as particles sprayed from Lagrange points (Fardal, Huang & Weinberg 2015)."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsplit.analysis.hosts import centre_function, possible_hosts, warn_if_off_centre
 from jaxsplit.arrays import as_float_array, dot, guarded, is_concrete, whole_number
 from jaxsplit.models import as_parameter
+from jaxsplit.potentials.centres import Component, Motion, motions_of, shares_of_tide
 from jaxsplit.running.arguments import check_state
 from jaxsplit.running.batch import integrate_batch
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System, in_working_precision
 from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import shapes
 
 # The offsets of a particle: outward and out of the orbit's plane, in tidal radii; then its velocity
@@ -22,13 +26,28 @@ from jaxsplit.trees import shapes
 _MEAN, _SPREAD = (2.0, 0.0, 0.3, 0.0), (0.4, 0.5, 0.4, 0.5)
 
 
+def _host_motion(hosts: list[Component], orbit: State) -> Motion:
+    """That of the centre whose tide on the progenitor is the strongest, at each of its times."""
+    if not hosts:
+        return jnp.zeros_like(orbit.x), jnp.zeros_like(orbit.x)
+    places, speeds = jax.vmap(functools.partial(motions_of, hosts))(orbit.t, orbit.x)
+    host: Any = 0
+    if len(hosts) > 1:
+        where = jax.lax.stop_gradient((orbit.t, orbit.x))
+        host = jnp.nansum(jax.vmap(functools.partial(shares_of_tide, hosts))(*where), 0).argmax()
+    return places[:, host], speeds[:, host]
+
+
 @compiled
-def _released(system: System, orbit: State, gm: Array, offsets: Array) -> State:
+def _released(
+    system: System, centre: Function | None, orbit: State, gm: Array, offsets: Array
+) -> State:
     system, orbit = in_working_precision(system, orbit)
 
-    def release(t: Array, x: Array, v: Array, gm: Array, k: Array) -> tuple[Array, Array]:
-        spin = jnp.cross(x, v) / dot(x, x)
-        rate, outward = jnp.sqrt(dot(spin, spin)), x / jnp.sqrt(dot(x, x))
+    def release(t: Array, x: Array, v: Array, host: Motion, gm: Array, k: Array) -> Motion:
+        arm = x - host[0]
+        spin = jnp.cross(arm, v - host[1]) / dot(arm, arm)
+        rate, outward = jnp.sqrt(dot(spin, spin)), arm / jnp.sqrt(dot(arm, arm))
         tide = jax.jvp(lambda x: system.acceleration(t, x, v), [x], [outward])[1]
         # Where the tide squeezes the progenitor, there is no tidal radius, and this is NaN.
         radius = (gm / (rate * rate + dot(tide, outward))) ** (1 / 3)
@@ -37,8 +56,10 @@ def _released(system: System, orbit: State, gm: Array, offsets: Array) -> State:
             v + radius * (k[2] * jnp.cross(spin, outward) + k[3] * spin),
         )
 
+    hosts = possible_hosts(system, centre)
     gm, offsets = jnp.broadcast_to(gm, orbit.t.shape), offsets.astype(orbit.t.dtype)
-    x, v = jax.vmap(release)(orbit.t, orbit.x, orbit.v, gm.astype(orbit.t.dtype), offsets)
+    host, gm = _host_motion(hosts, orbit), gm.astype(orbit.t.dtype)
+    x, v = jax.vmap(release)(orbit.t, orbit.x, orbit.v, host, gm, offsets)
     return State(x, v, orbit.t)
 
 
@@ -50,6 +71,7 @@ def stream(
     *,
     t: Any = None,
     seed: int = 0,
+    centre: Any = None,
     **options: Any,
 ) -> Solution:
     """The tidal stream of a cluster or a dwarf galaxy: one particle for each time of release.
@@ -59,13 +81,16 @@ def stream(
     the system's parameters, the progenitor and `gm`.
 
     Args:
-        system: The motion of one particle in a galaxy that is centred on the origin.
+        system: The motion of one particle in a galaxy, which may be `potentials.moving`.
         progenitor: Its state, with x of shape (3,), usually today.
         gm: G times its mass: one number, one for each time of release, or a function of t.
         released: The times of release, such as `np.linspace(-3000, 0, 2000)`. Even entries go to
             the leading tail, and odd ones to the trailing tail.
         t: The time at which the stream is wanted; by default, the progenitor's.
         seed: Chooses the scatter.
+        centre: That of the galaxy which the progenitor orbits, as `potentials.moving` takes it.
+            By default it is that of the parts with the strongest tide on the progenitor, and a
+            function of your own counts as centred on the origin.
         **options: Those of `integrate`. `save` and `progress` apply to the particles.
 
     Returns:
@@ -81,6 +106,7 @@ def stream(
     check_state(progenitor)
     if getattr(progenitor.x, "shape", None) != (3,):
         raise ValueError(f"the progenitor's x has shape {shapes(progenitor.x)}: give shape (3,)")
+    centre = centre_function(centre)
     random = np.random.default_rng(whole_number("seed", seed, 0))
     gm, released = as_parameter(gm, "gm"), as_float_array(released, "released")
     gm = as_float_array(jax.vmap(gm)(released) if callable(gm) else gm, "gm")
@@ -98,7 +124,9 @@ def stream(
     orbit = integrate(system, progenitor, released, **quietly)
     side = np.where(np.arange(len(released)) % 2, 1, -1)[:, None]
     offsets = side * random.normal(_MEAN, _SPREAD, (len(released), 4))
-    particles = _released(system, orbit.state(), gm, offsets)
+    particles = _released(system, centre, orbit.state(), gm, offsets)
+    if centre is None:
+        warn_if_off_centre("the stream is released", system, orbit.state())
     if is_concrete(particles.x) and (lost := np.isnan(particles.x).any(-1)).any():
         raise ValueError(
             f"at t = {np.asarray(released)[lost][0]:.10g} the progenitor has no tidal radius: its "

@@ -2,6 +2,7 @@
 
 from jaxsplit.forces.formulas import Force, linear_drag, lorentz, quadratic_drag
 from jaxsplit.forces.galactic import dynamical_friction, from_potential
+from jaxsplit.forces.oblate import oblateness
 from jaxsplit.forces.planets import migration, outgassing
 from jaxsplit.forces.relativistic import post_newtonian, relativity
 
@@ -12,6 +13,7 @@ __all__ = [
     "linear_drag",
     "lorentz",
     "migration",
+    "oblateness",
     "outgassing",
     "post_newtonian",
     "quadratic_drag",

@@ -1,27 +1,23 @@
 """Forces on a body that moves through a galaxy."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsplit.arrays import dot, safe_sqrt
+from jaxsplit.arrays import dot
+from jaxsplit.forces import jeans
+from jaxsplit.forces.bodies import PresentBodies
 from jaxsplit.forces.formulas import Force, for_each_particle
-from jaxsplit.models import parameters
-from jaxsplit.potentials.galaxies import is_moving
+from jaxsplit.models import parameters, terms_with
+from jaxsplit.potentials.centres import Component, components_of
 from jaxsplit.potentials.incomplete_gamma import incomplete_gamma
-from jaxsplit.potentials.potential import require_potential
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_REACH = 14.0  # the Jeans integral runs out to this many e-folds of the radius
-_OBLIQUE = np.array([0.5, 0.5, math.sqrt(0.5)])  # off every axis and out of any disc, as in galpy
+from jaxsplit.potentials.potential import is_infinite, require_potential
 
 
-def _on_rows(function: Callable[[Array], Array], x: Array) -> Array:
+def _on_rows(function: Callable[[Array], Any], x: Array) -> Any:
     """`function` of each position, since a user's potential need only take one."""
     return function(x) if x.ndim == 1 else jax.vmap(lambda row: _on_rows(function, row))(x)
 
@@ -43,20 +39,22 @@ def from_potential(potential: Callable[..., Any]) -> Force:
     return Force._of(_from_potential, potential=potential)
 
 
-def _density_and_slope(host: Callable[..., Array], t: Any, x: Array) -> tuple[Array, Array]:
-    """4πGρ, from Poisson's equation, and ∇Φ, at one position in three dimensions."""
-    hessian, slope = jax.jacfwd(lambda x: (jax.grad(host, 1)(t, x),) * 2, has_aux=True)(x)
-    return jnp.maximum(hessian[0, 0] + hessian[1, 1] + hessian[2, 2], 0), slope
+def potentials_in(force: Any) -> list[Any]:
+    """Those whose pull is a term of `force`."""
+    return [term.potential for term in terms_with(_from_potential, force)]
 
 
-def _jeans_variance(host: Callable[..., Array], t: Any, r: Array) -> Array:
-    """σ² = ∫ ρ (dΦ/dr) dr / ρ from r outward: the Jeans equation of an isotropic sphere."""
-    # In ln r, with the nodes crowded towards the start. The first, of no weight, is r itself.
-    u = (np.r_[-1, _NODES] + 1) / 2
-    weights = jnp.asarray(np.r_[0, _WEIGHTS] * _REACH * u, r.dtype)
-    places = r * jnp.asarray(np.outer(np.exp(_REACH * u * u), _OBLIQUE), r.dtype)
-    density, slope = jax.vmap(lambda x: _density_and_slope(host, t, x))(places)
-    return jnp.sum(weights * density * dot(slope, places)) / jnp.where(density > 0, density, 1)[0]
+def _in_hosts_frame(t: Any, x: Array, v: Array, host: Any) -> tuple[Array, Array, jeans.Host]:
+    """x and v relative to the host's centre, and the host at rest there."""
+    first, *others = components = components_of(host)
+    if not (first.centres or others):
+        return x, v, host
+    place, speed = first.motion(t, x)
+    for other in others:
+        # What would have been refused, had it not been traced, must not give a result.
+        speed = jnp.where(other.motion(t, x)[0] == place, speed, jnp.nan)
+    terms = tuple(term for component in components for term in component.terms)
+    return x - place, v - speed, Component(terms, ()).at_rest
 
 
 @parameters(not_negative="gm radius coulomb_log", functions="host dispersion")
@@ -69,17 +67,25 @@ def _dynamical_friction(
     radius: Array,
     coulomb_log: Array | None,
     dispersion: Any,
+    bodies: PresentBodies | None,
 ) -> Array:
     if x.shape[-1:] not in ((2,), (3,)):
         raise ValueError(f"dynamical friction needs x of shape (..., 3) or (..., 2), not {x.shape}")
+    x, v, host = _in_hosts_frame(t, x, v, host)
+    is_far = is_infinite(x)[..., None]
+    x = jnp.where(is_far, 1, x)
     in_space = x if x.shape[-1] == 3 else jnp.concatenate([x, jnp.zeros_like(x[..., :1])], -1)
-    density = _on_rows(lambda x: _density_and_slope(host, t, x)[0], in_space)[..., None]
     if dispersion is None:
-        variance = _on_rows(lambda x: _jeans_variance(host, t, safe_sqrt(dot(x, x))), x)[..., None]
+        density, variance = _on_rows(lambda x: jeans.density_and_variance(host, t, x), in_space)
+        variance = variance[..., None]
     else:
+        density = _on_rows(lambda x: jeans.density(host, t, x), in_space)
         sigma = _on_rows(lambda x: dispersion(t, x), x) if callable(dispersion) else dispersion
         variance = for_each_particle("dispersion", jnp.asarray(sigma, x.dtype), v) ** 2
     gm, radius = for_each_particle("gm", gm, v), for_each_particle("radius", radius, v)
+    if bodies is not None:
+        gm = bodies.summed(gm.reshape(-1))[:, None]
+    density = jnp.where(is_far, 0, density[..., None])
     # A host with no dispersion is a cold one, in which every particle is slower than the body.
     variance = jnp.where(variance == 0, jnp.finfo(x.dtype).eps * dot(v, v)[..., None], variance)
     variance = jnp.where(variance == 0, 1, variance)
@@ -103,18 +109,20 @@ def dynamical_friction(
     coulomb_log: Any = None,
     dispersion: Any = None,
 ) -> Force:
-    """Chandrasekhar's drag on a massive body from its wake in a galaxy at rest at the origin.
+    """Chandrasekhar's drag on a massive body from its wake in a galaxy.
 
     a = −4π G²Mρ ln Λ (erf X − 2X exp(−X²) / √π) v / |v|³, with X = |v| / (√2 σ). This is the drag
-    alone: add `from_potential(host)` for the galaxy's pull.
+    alone: add `from_potential(host)` for the galaxy's pull. x and v are measured from the host's
+    centre, which is at rest at the origin unless the host is `potentials.moving`.
 
     Args:
-        gm: G times the body's mass M.
+        gm: G times the body's mass M. Among N bodies, those that merge add up theirs.
         host: The galaxy's potential, from which the density ρ follows.
         radius: The body's half-mass radius; 0 for a black hole.
         coulomb_log: ln Λ. By default it is ½ ln(1 + Λ²) with Λ = r / max(radius, gm / v²).
         dispersion: σ, the host's velocity dispersion along one axis, as a number or a function of
-            `(t, x)`. By default it solves the Jeans equation for an isotropic sphere.
+            `(t, x)`, with x from the centre. By default it solves the Jeans equation for an
+            isotropic sphere.
 
     Examples:
         >>> halo = js.potentials.logarithmic(1.0)
@@ -123,7 +131,10 @@ def dynamical_friction(
         -0.428
     """
     require_potential(host, "host")
-    if is_moving(host):
-        raise ValueError("the host must be at rest at the origin: leave out its moving parts")
+    if len(components_of(host)) > 1:
+        raise ValueError(
+            "the host's parts have different centres: give one galaxy, at rest at the origin or "
+            "as moving(disc + halo, centre), and add a dynamical_friction for each other one"
+        )
     options = {"radius": radius, "coulomb_log": coulomb_log, "dispersion": dispersion}
     return Force._of(_dynamical_friction, gm=gm, host=host, **options)

@@ -7,9 +7,19 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.arrays import dot, is_concrete
-from jaxsplit.forces.formulas import Force, for_each_particle, from_centre, inverse_length
-from jaxsplit.models import Option, parameters, terms_with
+from jaxsplit.forces.bodies import PresentBodies
+from jaxsplit.forces.formulas import (
+    Force,
+    central_options,
+    for_each_particle,
+    from_centre,
+    inverse_length,
+    while_centre_lasts,
+)
+from jaxsplit.models import parameters, terms_with
 from jaxsplit.warn import warn
+
+_ROUNDINGS = 8
 
 
 def _for_each_orbit(name: str, coefficient: Array, v: Array, about_origin: bool) -> Array:
@@ -19,9 +29,17 @@ def _for_each_orbit(name: str, coefficient: Array, v: Array, about_origin: bool)
     return for_each_particle(name, coefficient, v)
 
 
-@parameters(not_zero="tau_a tau_e tau_inc")
-def _migration(t: Any, x: Array, v: Array, about_origin: bool, **times: Array | None) -> Array:
-    x, v = from_centre(x, v, about_origin)
+@parameters(not_zero="tau_a tau_e tau_inc", functions="centre")
+def _migration(
+    t: Any,
+    x: Array,
+    v: Array,
+    about_origin: bool,
+    bodies: PresentBodies | None,
+    centre: Any = None,
+    **times: Array | None,
+) -> Array:
+    x, v, _ = from_centre(t, x, v, about_origin, centre)
     outward = x * inverse_length(x)
     damped = {
         "tau_a": v / 2,
@@ -32,11 +50,16 @@ def _migration(t: Any, x: Array, v: Array, about_origin: bool, **times: Array | 
     for name, time in times.items():
         if time is not None:
             total -= _for_each_orbit(name, 1 / time, v, about_origin) * damped[name]
-    return total
+    return while_centre_lasts(total, bodies, about_origin)
 
 
 def migration(
-    tau_a: Any = None, tau_e: Any = None, tau_inc: Any = None, *, about_origin: bool = False
+    tau_a: Any = None,
+    tau_e: Any = None,
+    tau_inc: Any = None,
+    *,
+    about_origin: bool = False,
+    centre: Any = None,
 ) -> Force:
     """A disc's drag on planets, which makes a, e and inc each fall as exp(−t / tau).
 
@@ -52,6 +75,7 @@ def migration(
         tau_e: The same for the eccentricity.
         tau_inc: The same for the inclination to the plane z = 0.
         about_origin: As for `post_newtonian`: the star is at the origin, and not in row 0.
+        centre: As for `post_newtonian`: the star is there.
 
     Examples:
         >>> print(js.forces.migration(tau_a=100.0)(0.0, [1.0, 0.0], [0.0, 1.0]))
@@ -60,12 +84,20 @@ def migration(
     times = {"tau_a": tau_a, "tau_e": tau_e, "tau_inc": tau_inc}
     if all(time is None for time in times.values()):
         raise ValueError("migration needs a time scale: give tau_a, tau_e or tau_inc")
-    return Force._of(_migration, **times, about_origin=Option(bool(about_origin)))
+    return Force._of(_migration, **times, **central_options(about_origin, centre))
 
 
-@parameters(positive="r0 au")
-def _outgassing(t: Any, x: Array, v: Array, about_origin: bool, **given: Array | None) -> Array:
-    x, v = from_centre(x, v, about_origin)
+@parameters(positive="r0 au", functions="centre")
+def _outgassing(
+    t: Any,
+    x: Array,
+    v: Array,
+    about_origin: bool,
+    bodies: PresentBodies | None,
+    centre: Any = None,
+    **given: Array | None,
+) -> Array:
+    x, v, is_far = from_centre(t, x, v, about_origin, centre)
     each = {
         name: _for_each_orbit(name, value, v, about_origin)
         for name, value in given.items()
@@ -74,6 +106,11 @@ def _outgassing(t: Any, x: Array, v: Array, about_origin: bool, **given: Array |
     inverse = inverse_length(x)
     radial = x * inverse
     sideways = v - dot(v, radial)[..., None] * radial
+    # A radial orbit has no plane, and rounding must not choose one.
+    is_radial = dot(sideways, sideways) <= float(_ROUNDINGS * jnp.finfo(v.dtype).eps) ** 2 * dot(
+        v, v
+    )
+    sideways = jnp.where(is_radial[..., None], 0, sideways)
     directions = {"A1": radial, "A2": sideways * inverse_length(sideways)}
     if x.shape[-1] == 3:
         directions["A3"] = jnp.cross(radial, directions["A2"])
@@ -82,7 +119,9 @@ def _outgassing(t: Any, x: Array, v: Array, about_origin: bool, **given: Array |
     r = 1 / jnp.where(inverse == 0, 1, inverse * each["au"])
     r0, m, n, k = (each[name] for name in ("r0", "m", "n", "k"))
     law = r**-m * ((1 + r0**-n) / (1 + (r / r0) ** n)) ** k
-    return law * sum(each[name] * directions[name] for name in directions if name in each)
+    law = jnp.where(is_far & (m + n * k > 0), 0, law)
+    push = law * sum(each[name] * directions[name] for name in directions if name in each)
+    return while_centre_lasts(push, bodies, about_origin)
 
 
 def outgassing(
@@ -96,6 +135,7 @@ def outgassing(
     k: Any = 4.6142,
     au: Any = 1.0,
     about_origin: bool = False,
+    centre: Any = None,
 ) -> Force:
     """The non-gravitational force of Marsden, Sekanina & Yeomans (1973), as JPL lists it.
 
@@ -114,6 +154,7 @@ def outgassing(
         k: See `n`.
         au: The astronomical unit in the run's unit of length.
         about_origin: As for `post_newtonian`: the Sun is at the origin, and not in row 0.
+        centre: As for `post_newtonian`: the Sun is there.
 
     Examples:
         >>> print(js.forces.outgassing(A2=1.0, m=2, k=0)(0.0, [2.0, 0.0], [0.3, 0.7]).round(6))
@@ -123,7 +164,7 @@ def outgassing(
         raise ValueError("outgassing needs a strength: give A1, A2 or A3")
     law = {"r0": r0, "m": m, "n": n, "k": k, "au": au}
     return Force._of(
-        _outgassing, A1=A1, A2=A2, A3=A3, **law, about_origin=Option(bool(about_origin))
+        _outgassing, A1=A1, A2=A2, A3=A3, **law, **central_options(about_origin, centre)
     )
 
 

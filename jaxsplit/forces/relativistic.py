@@ -7,22 +7,45 @@ import numpy as np
 from jax import Array
 
 from jaxsplit.arrays import as_array, dot, is_concrete
-from jaxsplit.forces.formulas import Force, from_centre, inverse_length
+from jaxsplit.forces.bodies import PresentBodies
+from jaxsplit.forces.formulas import Force, central_options, from_centre, inverse_length
 from jaxsplit.models import Option, parameters, terms_with
+from jaxsplit.potentials.potential import is_infinite
 from jaxsplit.warn import warn
 
 _DOMINANCE = 50  # the central body must outweigh all the others by this factor
+_ALIKE = 0.05  # a gm that is this near the first body's stands for it
 
 
-@parameters(positive="c")
-def _post_newtonian(t: Any, x: Array, v: Array, gm: Array, c: Array, about_origin: bool) -> Array:
-    x, v = from_centre(x, v, about_origin)
-    inverse = inverse_length(x)
+def _central_gm(gm: Array, bodies: PresentBodies) -> Array:
+    """`gm`, grown with the first body if it is a copy of what that body had at first."""
+    if bodies.history is None or bodies.history.first_masses is None:
+        return bodies.if_there(0, gm)
+    first, now = bodies.G * bodies.history.first_masses[0], bodies.gm[0]
+    is_copy = (abs(gm - first) < _ALIKE * first) & (abs(gm - first) <= abs(gm - now))
+    return bodies.if_there(0, gm + jnp.where(is_copy, now - first, 0))
+
+
+@parameters(positive="c", functions="centre")
+def _post_newtonian(
+    t: Any,
+    x: Array,
+    v: Array,
+    gm: Array,
+    c: Array,
+    about_origin: bool,
+    bodies: PresentBodies | None,
+    centre: Any = None,
+) -> Array:
+    x, v, is_far = from_centre(t, x, v, about_origin, centre)
+    if bodies is not None and not about_origin:
+        gm = _central_gm(gm, bodies)
+    inverse = jnp.where(is_far, 0, inverse_length(x))
     radial = 4 * gm * inverse - dot(v, v)[..., None]
-    return gm * inverse / (c * c) * (radial * x + 4 * dot(x, v)[..., None] * v) * inverse**2
+    return gm * inverse * (1 / c) ** 2 * (radial * x + 4 * dot(x, v)[..., None] * v) * inverse**2
 
 
-def post_newtonian(gm: Any, c: Any, *, about_origin: bool = False) -> Force:
+def post_newtonian(gm: Any, c: Any, *, about_origin: bool = False, centre: Any = None) -> Force:
     """General relativity's first correction to the pull of one dominant body, to add to Newton's.
 
     a = gm ((4 gm / r − v²) x + 4 (x·v) v) / (c² r³), in harmonic coordinates relative to that
@@ -30,25 +53,42 @@ def post_newtonian(gm: Any, c: Any, *, about_origin: bool = False) -> Force:
     `planetary` warn if they have over 2% of its mass: use `relativity` then.
 
     Args:
-        gm: G times the central mass.
+        gm: G times the central mass. In `extra=` it grows as that body does.
         c: The speed of light; see `orbits.C`.
         about_origin: For x of shape (N, d) the central body is row 0, as `extra=` needs. Set this
             if every row orbits a mass fixed at the origin, as one particle of shape (d,) does.
+        centre: For a central mass that is neither there nor in a row: its `path`, or any centre
+            that `potentials.moving` takes.
 
     Examples:
         >>> print(js.forces.post_newtonian(1.0, 10.0)(0.0, [1.0, 0.0], [0.0, 1.0]).round(6))
         [0.03 0.  ]
     """
-    return Force._of(_post_newtonian, gm=gm, c=c, about_origin=Option(bool(about_origin)))
+    return Force._of(_post_newtonian, gm=gm, c=c, **central_options(about_origin, centre))
 
 
 @parameters(not_negative="gm", positive="c")
-def _relativity(t: Any, x: Array, v: Array, gm: Array, c: Array, n_massive: int | None) -> Array:
+def _relativity(
+    t: Any,
+    x: Array,
+    v: Array,
+    gm: Array,
+    c: Array,
+    n_massive: int | None,
+    bodies: PresentBodies | None,
+) -> Array:
     if x.ndim != 2 or gm.shape != x.shape[:1]:
         raise ValueError(
             f"gm has shape {gm.shape} but x has shape {x.shape}: relativity takes G times the "
             "mass of each body. For one particle about a fixed mass, use post_newtonian"
         )
+    # A body that has been given mass since the force was built must not be left out in silence.
+    is_left_out = jnp.any(gm[n_massive or len(gm) :] != 0)
+    if bodies is not None:
+        gm = jnp.where(bodies.summed(gm) > 0, bodies.gm, 0 * gm)
+    is_far = is_infinite(x)
+    x, gm = jnp.where(is_far[:, None], 0, x), jnp.where(is_far, 0, gm)
+    v = v - (gm[:, None] * v).sum(0, keepdims=True) / jnp.where(gm.sum() == 0, 1, gm.sum())
     # Axis 0 is the body that is pulled, and axis 1 the body that pulls. The last is a vector's.
     sources = slice(n_massive)
     mass, own, other = gm[None, sources, None], v[:, None], v[None, sources]
@@ -71,18 +111,18 @@ def _relativity(t: Any, x: Array, v: Array, gm: Array, c: Array, n_massive: int 
     )
     across = product(towards, 3 * other - 4 * own) * (own - other)
     total = (pull * (along * towards + across) + 3.5 * well * newton[None, sources]).sum(1)
-    # A body that has been given mass since the force was built must not be left out in silence.
-    return total / jnp.where(jnp.any(gm[mass.shape[1] :] != 0), np.nan, c * c)
+    return jnp.where(is_far[:, None], 0, total) * jnp.where(is_left_out, np.nan, (1 / c) ** 2)
 
 
 def relativity(gm: Any, c: Any, *, n_massive: int | None = None) -> Force:
     """The whole first post-Newtonian force among N bodies of any masses, for `extra=`.
 
     These are the equations of Einstein, Infeld and Hoffmann, less Newton's pull, which the system
-    has. Give the bodies in the frame of their centre of mass, or one that is slow beside light.
+    has. They are taken in the frame of the centre of mass, however that moves.
 
     Args:
-        gm: G times the mass of each body, with shape (N,).
+        gm: G times the mass of each body, with shape (N,). In `extra=` it only says which bodies
+            have mass: the masses themselves are the system's, as they are at each time.
         c: The speed of light; see `orbits.C`.
         n_massive: Only this many bodies, the first ones, have mass. The cost is this times N. By
             default it is read from `gm`, unless that is traced.
@@ -112,7 +152,11 @@ def warn_if_unsuited(extra: Any, gm: np.ndarray) -> None:
                 "post_newtonian holds only about one dominant mass, the first, and here the others "
                 "have over 2% of it: use forces.relativity(G * masses, c), which holds for any"
             )
+        if not term.about_origin.value and is_concrete(term.gm) and np.ndim(term.gm) == 0:
+            least, most = (1 - _ALIKE) * gm[..., 0], (1 + _ALIKE) * gm.sum(-1)
+            if (own := float(np.asarray(term.gm))) and np.any((own < least) | (own > most)):
+                warn("the gm of post_newtonian is not the first body's: give it G * masses[0]")
     for term in terms_with(_relativity, extra):
         given = np.asarray(term.gm) if is_concrete(term.gm) else gm
         if given.shape == gm.shape and not np.allclose(given, gm, rtol=0, atol=1e-3 * gm.max()):
-            warn("the gm of relativity differs from the system's: give it G * masses")
+            warn("the gm of relativity differs from the system's, which counts: give G * masses")

@@ -8,7 +8,14 @@ from jax import Array
 
 from jaxsplit.arrays import horner, safe_sqrt, turned
 from jaxsplit.models import parameters
-from jaxsplit.potentials.potential import Depth, Potential, cylindrical, over, with_gradient
+from jaxsplit.potentials.potential import (
+    Depth,
+    Potential,
+    cylindrical,
+    over,
+    with_gradient,
+    zero_at_infinity,
+)
 from jaxsplit.tracing.roots import inverse_root
 from jaxsplit.trees import total
 
@@ -78,6 +85,7 @@ def exponential_disc(gm: Any, length: Any, height: Any) -> Potential:
 
 
 @parameters(positive="a", not_negative="b c", functions="omega")
+@zero_at_infinity
 def _rotating_bar(
     t: Any, x: Array, gm: Array, a: Array, b: Array, c: Array, omega: Array, angle: Array
 ) -> Array:

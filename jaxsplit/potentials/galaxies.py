@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsplit.arrays import as_array
-from jaxsplit.models import parameters, terms_with
+from jaxsplit.models import parameters
 from jaxsplit.orbits.sky import KM_PER_S
 from jaxsplit.orbits.units import G
+from jaxsplit.potentials.centres import as_centre, place_of
 from jaxsplit.potentials.discs import exponential_disc, miyamoto_nagai
 from jaxsplit.potentials.potential import Potential, require_potential
 from jaxsplit.potentials.spheroids import hernquist, nfw, power_law_cutoff
-from jaxsplit.state import Solution, State
 from jaxsplit.trees import total
 
 _BULGE_INSIDE = 0.9999999958412186  # the share of its mass within 8 kpc: P(0.6, (8 / 1.9)²)
@@ -44,7 +42,7 @@ def _gala_2022() -> dict[str, Potential]:
 _MODELS = {"MWPotential2014": _bovy_2015, "MilkyWayPotential2022": _gala_2022}
 
 
-@parameters(functions="nucleus bulge disc halo")
+@parameters(parts="nucleus bulge disc halo")
 def _milky_way(t: Any, x: Array, **parts: Callable[..., Array] | None) -> Array:
     return total(part(t, x) for part in parts.values() if part is not None)
 
@@ -77,25 +75,15 @@ def milky_way(name: str, **parts: Callable[..., Any] | None) -> Potential:
     return Potential._of(_milky_way, **model | parts)
 
 
-@parameters(functions="potential centre")
+@parameters(parts="potential", functions="centre")
 def _moving(t: Any, x: Array, potential: Callable[..., Array], centre: Any) -> Array:
-    place = centre(t) if callable(centre) else centre
-    place = jnp.asarray(as_array(place.x if isinstance(place, State) else place, "centre"), x.dtype)
-    if place.shape not in (x.shape[-1:], x.shape):
-        raise ValueError(
-            f"the centre has shape {place.shape} but x has shape {x.shape}: give one position. "
-            "For body i of a path of many, give lambda t: path(t).x[i]"
-        )
-    return potential(t, x - jnp.broadcast_to(place, x.shape))
-
-
-def is_moving(potential: Any) -> bool:
-    """Whether a term of the potential was made by `moving`."""
-    return any(True for _ in terms_with(_moving, potential))
+    return potential(t, x - place_of(centre, t, x))
 
 
 def moving(potential: Callable[..., Any], centre: Any) -> Potential:
     """A potential that is carried along, without turning: Φ(t, x − centre(t)).
+
+    `orbits.stream`, `orbits.extent` and `forces.dynamical_friction` follow its centre.
 
     Args:
         potential: Any potential, or a function of `(t, x)`.
@@ -107,9 +95,4 @@ def moving(potential: Callable[..., Any], centre: Any) -> Potential:
         -2.0
     """
     require_potential(potential, "potential")
-    if isinstance(centre, State | Solution):
-        raise TypeError(
-            f"centre is a {type(centre).__name__}, which does not tell where it is at every time: "
-            "give path(system, state, t_end)"
-        )
-    return Potential._of(_moving, potential=potential, centre=centre)
+    return Potential._of(_moving, potential=potential, centre=as_centre(centre))

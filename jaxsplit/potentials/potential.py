@@ -10,7 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsplit.arrays import as_array, dot
-from jaxsplit.models import Model
+from jaxsplit.models import Model, refuse_foreign
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.trees import total
 
@@ -36,11 +36,12 @@ class Potential(Model):
         x = as_array(x, "x")
         if x.shape[-1:] not in ((2,), (3,)):
             raise ValueError(f"a potential needs x of shape (..., 3) or (..., 2), not {x.shape}")
-        return self._evaluate(t, x=x)
+        return self._evaluate(t, {"x": x})
 
 
 def require_potential(value: Any, name: str) -> None:
     """Refuse what cannot be called as `potential(t, x)`."""
+    refuse_foreign(value, name)
     if not callable(value) or (isinstance(value, Model) and not isinstance(value, Potential)):
         raise TypeError(
             f"{name} must be a potential, such as potentials.milky_way(name) or a function of "
@@ -48,29 +49,51 @@ def require_potential(value: Any, name: str) -> None:
         )
 
 
+def is_infinite(x: Array) -> Array:
+    """For each position, whether it is at infinity. One that holds NaN is not."""
+    return total(abs(x[..., i]) for i in range(x.shape[-1])) == jnp.inf
+
+
+def zero_at_infinity(formula: Callable[..., Array]) -> Callable[..., Array]:
+    """Give Φ(t, x, ...) and all its derivatives their limit, where the formula has 0 × ∞."""
+
+    @functools.wraps(formula)
+    def potential(t: Any, x: Array, **parameters: Any) -> Array:
+        is_far = is_infinite(x)
+        return jnp.where(is_far, 0, formula(t, jnp.where(is_far[..., None], 1, x), **parameters))
+
+    return potential
+
+
 def with_gradient(formula: Callable[..., Depth]) -> Callable[..., Array]:
     """Φ(t, x, ...) from a `formula(x, ...)` that gives Φ and its slopes.
 
     Written out, the gradient takes half the roots and divisions that JAX's own does. Derivatives by
-    the parameters are those of Φ, and higher ones are those of the gradient.
+    the parameters are those of Φ, and higher ones are those of the gradient. At infinity all
+    are 0, as by `zero_at_infinity`, but here the terms of a sum share that work.
     """
+
+    def depths(x: Array, parameters: dict[str, Array]) -> Depth:
+        is_far = is_infinite(x)
+        depth, in_plane, upright = formula(jnp.where(is_far[..., None], 1, x), **parameters)
+        return jnp.where(is_far, 0, depth), in_plane, upright
 
     @jax.custom_jvp
     def value(x: Array, parameters: dict[str, Array]) -> Array:
-        return formula(x, **parameters)[0]
+        return depths(x, parameters)[0]
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (x, parameters), (dx, changes) = primals, tangents
-        depth, in_plane, upright = formula(x, **parameters)
+        depth, in_plane, upright = depths(x, parameters)
         parts = []
         if not isinstance(dx, SymbolicZero):
             is_z = (jnp.arange(x.shape[-1]) == 2).reshape(*[1] * depth.ndim, -1)
             slopes = jnp.where(is_z, upright[..., None], in_plane[..., None])
-            parts.append(dot(slopes * x, dx))
+            parts.append(dot(slopes * jnp.where(is_infinite(x)[..., None], 0, x), dx))
         moving, dots = Moving.of(parameters, changes)
         if dots:
-            parts.append(moving.jvp(lambda moved: formula(x, **moved)[0], dots)[1])
+            parts.append(moving.jvp(lambda moved: depths(x, moved)[0], dots)[1])
         return depth, total(parts)
 
     @functools.wraps(formula)

@@ -8,7 +8,15 @@ from jax import Array, lax
 from jaxsplit.arrays import safe_sqrt, turned
 from jaxsplit.models import parameters
 from jaxsplit.potentials.incomplete_gamma import incomplete_gamma
-from jaxsplit.potentials.potential import Depth, Potential, cylindrical, over, with_gradient
+from jaxsplit.potentials.potential import (
+    Depth,
+    Potential,
+    cylindrical,
+    is_infinite,
+    over,
+    with_gradient,
+    zero_at_infinity,
+)
 from jaxsplit.tracing.roots import inverse_root
 
 
@@ -85,7 +93,11 @@ def _nfw(x: Array, gm: Array, a: Array, q: Array) -> Depth:
     # `log` is twice as fast as `log1p`, and as exact so long as w − 1 has the rounding of w.
     # `abs` keeps XLA from turning that back into u.
     w = abs(1 + u)
-    slope = (w * jnp.log(w) - (w - 1)) * over(gm / a * (1 / (a * a)), w, u, u, u)
+    # Deep in the cusp the two terms cancel, and their series takes over.
+    series = u * u * (1 / 2 - u * (1 / 6 - u * (1 / 12)))
+    is_deep = u < 1.5 * float(jnp.finfo(u.dtype).eps) ** 0.25
+    mass = jnp.where(is_deep, series, w * jnp.log(w) - (w - 1))
+    slope = mass * over(gm / a * (1 / (a * a)), w, u, u, u)
     return -gm / a * jnp.where(square == 0, 1, jnp.log1p(u) / u), slope, slope * stretch
 
 
@@ -106,6 +118,7 @@ def nfw(gm: Any, a: Any, *, q: Any = 1.0) -> Potential:
 
 
 @parameters(positive="a p q")
+@zero_at_infinity
 def _triaxial_nfw(t: Any, x: Array, gm: Array, a: Array, p: Array, q: Array, angle: Array) -> Array:
     along, across = turned(x[..., 0], x[..., 1], -angle)
     upright = [x[..., 2]] if x.shape[-1] == 3 else []
@@ -162,14 +175,19 @@ def power_law_cutoff(gm: Any, alpha: Any, cutoff: Any) -> Potential:
     return Potential._of(_power_law_cutoff, gm=gm, alpha=alpha, cutoff=cutoff)
 
 
-@parameters(not_negative="core", positive="q")
 @with_gradient
-def _logarithmic(x: Array, speed: Array, core: Array, q: Array) -> Depth:
+def _finite_logarithmic(x: Array, speed: Array, core: Array, q: Array) -> Depth:
     plane, height = cylindrical(x)
     stretch = 1 / (q * q)
     square = core * core + plane + height * stretch
     slope = speed * speed / square
     return speed * speed / 2 * jnp.log(square), slope, slope * stretch
+
+
+@parameters(not_negative="core", positive="q")
+def _logarithmic(t: Any, x: Array, speed: Array, core: Array, q: Array) -> Array:
+    beyond = speed * speed * jnp.where(is_infinite(x), jnp.inf, 0)
+    return _finite_logarithmic(t, x, speed=speed, core=core, q=q) + beyond
 
 
 def logarithmic(speed: Any, *, core: Any = 0.0, q: Any = 1.0) -> Potential:
@@ -200,7 +218,8 @@ def _j2(x: Array, gm: Array, radius: Array, j2: Array) -> Depth:
 def j2(gm: Any, radius: Any, j2: Any) -> Potential:
     """The bulge of a body that spins about z: Φ = gm J₂ radius² (3z² − r²) / 2r⁵.
 
-    This is the bulge alone: add `point_mass(gm)` for the whole body.
+    This is the bulge alone: add `point_mass(gm)` for the whole body. It sits at the origin: for one
+    of N bodies, use `forces.oblateness`.
 
     Args:
         gm: G times the body's mass.

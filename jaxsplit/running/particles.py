@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsplit.forces.bodies import History, PresentBodies
 from jaxsplit.forces.rows import acts_row_by_row, for_rows
 from jaxsplit.running import devices, progress
 from jaxsplit.running.faults import run_faults
@@ -18,6 +19,7 @@ from jaxsplit.state import Fates, Solution, State, Status
 from jaxsplit.stepping.rule import Target, targets_in_order
 from jaxsplit.stepping.stepper import method_for
 from jaxsplit.systems.bodies.collisions import Collisional, as_collisional
+from jaxsplit.systems.bodies.mergers import Spheres
 from jaxsplit.systems.bodies.particle import Mortal, Particle
 from jaxsplit.systems.extra import extra_function
 from jaxsplit.systems.nbody import NBody
@@ -38,8 +40,8 @@ def are_apart(options: Options, job: Job) -> bool:
     if not isinstance(system, NBody) or options.method.is_complex:
         return False
     # Any function might couple the particles, or treat them by their places among all N.
-    extra = system.extra
-    is_known = extra is None or (acts_row_by_row(extra.callee) and 0 in system.massive)
+    extra, massive = system.extra, system.massive
+    is_known = extra is None or (acts_row_by_row(extra.callee.force, massive) and 0 in massive)
     most = min(_MOST_MASSIVE, system.masses.shape[-1] - 1)
     return is_known and system.min_distance is None and len(system.massive) <= most
 
@@ -123,8 +125,16 @@ class _Parts:
         self.fates = select(jnp.isnan(state.x).all(-1), state.aux or blank, blank)
 
     def _extra(self, rows: Any) -> Any:
-        extra, counts = self.whole.base.extra, (len(self.places), len(self.massive))
-        return extra and extra_function(for_rows(extra.callee, rows, *counts))
+        extra, count, massive = self.whole.base.extra, len(self.places), self.whole.base.massive
+        return extra and extra_function(for_rows(extra.callee.force, rows, count, massive))
+
+    def _with_one_particle(self, bodies: Spheres) -> PresentBodies:
+        masses, history = jnp.append(bodies.masses, 0), None
+        if self.job.system.has_fates:
+            host = None if bodies.host is None else jnp.append(bodies.host, len(bodies.host))
+            first = jnp.append(self.whole.masses[self.massive], 0)
+            history = History(jnp.append(bodies.is_there, True), first, host)
+        return PresentBodies(masses, self.whole.G, history)
 
     def massive_job(self) -> Job:
         base, state, rows = self.whole.base, self.job.state, self.massive
@@ -148,7 +158,8 @@ class _Parts:
         squares = whole.base.softening**2
         squares = (_of(squares, row) + _of(squares, self.massive)) / 2
         extra = self._extra(jnp.append(self.massive, row))
-        system: Any = Particle(window.table, whole.G * bodies.masses, squares, extra)
+        present = extra and self._with_one_particle(bodies)
+        system: Any = Particle(window.table, whole.G * bodies.masses, squares, extra, present)
         if job.system.has_fates:
             reach = (
                 0 * bodies.radii if whole.radii is None else bodies.radii + _of(whole.radii, row)

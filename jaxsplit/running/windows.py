@@ -78,7 +78,7 @@ def next_window(options: Options, job: Job, old: Frontier, rest: Any) -> tuple[W
 
         return jax.jvp(pull, sample, (sample[1], pull(*sample)))
 
-    now = system.with_masses(bodies.masses)
+    now = system.among(bodies)
     at_once = min(len(ts), max(1, _SAMPLES_AT_ONCE // len(is_there) ** 2))
     higher = lax.map(rates, (x, v), batch_size=at_once)
     place, speed, pull, jerk = (u.swapaxes(1, 2) for u in (x, v, *higher))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsplit.methods.catalogue import METHODS, as_method
 from jaxsplit.methods.method import Method
 from jaxsplit.methods.null_rules import stage_lengths
+from jaxsplit.models import refuse_foreign
 from jaxsplit.state import Status
 from jaxsplit.systems.system import Phase, Span, System
 from jaxsplit.tracing import loops
@@ -39,6 +40,7 @@ def is_valid_for(method: Method, system: System) -> bool:
 def method_for(system: System, method: Method | str | None, adaptive: bool = False) -> Method:
     """The method that the user asked for, or the system's default; refused if it is not valid."""
     if not isinstance(system, System):
+        refuse_foreign(system, "system")
         raise TypeError(
             f"system must be a system, not {type(system).__name__}: "
             "wrap a force f(t, x) as newtonian(f), or a potential as conservative(potential)"

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.arrays import as_float_array, is_concrete, whole_number
-from jaxsplit.forces.suitability import warn_if_unsuited
+from jaxsplit.forces.bodies import History, PresentBodies
+from jaxsplit.forces.suitability import refuse_if_unsuited, warn_if_unsuited
 from jaxsplit.gravity.direct import Gravity
 from jaxsplit.gravity.tree import TreeGravity, checked_tolerance
 from jaxsplit.state import State, Status
 from jaxsplit.systems.bodies.collisions import with_fates
-from jaxsplit.systems.extra import extra_function, twin_kick
+from jaxsplit.systems.extra import extra_acceleration, extra_function, twin_kick
 from jaxsplit.systems.system import (
     ErrorNorm,
     Fault,
@@ -43,6 +44,7 @@ class NBody(System):
     massive: range | tuple[int, ...] = static()
     axis_name: str | None = static(default=None)
     tree_tol: float | None = static(default=None)
+    history: History | None = None  # for `extra`, during a run in which bodies can vanish
 
     @classmethod
     def checked(
@@ -69,6 +71,7 @@ class NBody(System):
             tree_tol=None if tree_tol is None else checked_tolerance(tree_tol),
         )
         raise_known(NBody.faults(system))
+        refuse_if_unsuited(extra, system.G, system.masses)
         warn_if_unsuited(extra, system.G, system.masses)
         return system
 
@@ -93,6 +96,11 @@ class NBody(System):
         """The sums over this system's bodies."""
         sources = self.G * self.masses, self.softening, self.massive, self.axis_name
         return Gravity(*sources) if self.tree_tol is None else TreeGravity(*sources, self.tree_tol)
+
+    @property
+    def bodies(self) -> PresentBodies:
+        """What `extra` is told of them."""
+        return PresentBodies(self.masses, self.G, self.history)
 
     def for_each_body(self, values: jax.Array) -> jax.Array:
         """N numbers, in the shape that multiplies the phase's x. So may a flow's length be."""
@@ -147,7 +155,9 @@ class NBody(System):
         extra, x = self.extra, phase.x
         if extra is None:
             return phase.add(v=span.total * field)
-        return twin_kick(phase, lambda v: field + extra.like(x, t, x, v), span)
+        return twin_kick(
+            phase, lambda v: field + extra_acceleration(extra, self.bodies, t, x, v), span
+        )
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         if self.min_distance is None:
@@ -166,8 +176,8 @@ class NBody(System):
         return self.masses[:, None]
 
     def acceleration(self, t: Any, x: jax.Array, v: jax.Array) -> jax.Array:
-        pull = self.gravity.accelerations(x)
-        return pull if self.extra is None else pull + self.extra.like(x, t, x, v)
+        pull, extra = self.gravity.accelerations(x), self.extra
+        return pull if extra is None else pull + extra_acceleration(extra, self.bodies, t, x, v)
 
     def potential_energy(self, t: Any, x: jax.Array) -> jax.Array:
         # A test particle that sits on a massive body still has no energy.
@@ -221,6 +231,7 @@ def nbody(
         softening: The Plummer length: the potential of a pair is −G m m′ / √(r² + softening²).
             With one length for each body, a pair takes the mean of their squares.
         extra: A further acceleration `extra(t, x, v)` of shape (N, d), called three times a stage.
+            Written as `extra(t, x, v, masses)`, it also gets the present masses.
         min_distance: End the run as a collision when a body passes this close to a massive one,
             between steps too.
         n_massive: Only this many bodies, the first ones, have mass. It keeps test particles

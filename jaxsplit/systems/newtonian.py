@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.arrays import as_arrays, as_float_array
+from jaxsplit.models import refuse_foreign
 from jaxsplit.systems.system import Fault, Phase, Span, System, raise_known
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, scaled, shapes
@@ -114,6 +115,7 @@ def newtonian(f: Callable[..., PyTree], *args: Any) -> System:
         >>> print(f"{js.integrate(spring, js.State(1.0, 0.0), jnp.pi / 2, dt=0.1).x:.6f}")
         -1.000000
     """
+    refuse_foreign(f, "f")
     return Newtonian(Function.of("f(t, x, *args)", f, *args))
 
 
@@ -132,6 +134,7 @@ def conservative(potential: Callable[..., Any], *args: Any, mass: PyTree = 1.0) 
         >>> print(f"{js.energy(pendulum, end):.9f}")
         -0.500000000
     """
+    refuse_foreign(potential, "potential")
     function = Function.of("potential(t, x, *args)", potential, *args)
     mass = jax.tree.map(lambda leaf: as_float_array(leaf, "mass"), as_arrays(mass, "mass"))
     system = Conservative(differentiated(function), mass)

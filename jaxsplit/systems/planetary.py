@@ -13,7 +13,7 @@ from jaxsplit.orbits import jacobi
 from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
 from jaxsplit.systems.bodies.collisions import with_fates
-from jaxsplit.systems.extra import twin_kick
+from jaxsplit.systems.extra import extra_acceleration, twin_kick
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
 from jaxsplit.trees import all_finite, pytree, select
@@ -76,7 +76,8 @@ class Planetary(NBody):
 
         def acceleration(velocity: jax.Array) -> jax.Array:
             v = jacobi.from_jacobi(self._gm, velocity).T
-            return field + jacobi.to_jacobi(self._gm, extra.like(x, t, x, v).T)
+            push = extra_acceleration(extra, self.bodies, t, x, v)
+            return field + jacobi.to_jacobi(self._gm, push.T)
 
         return twin_kick(phase, acceleration, span)
 
@@ -123,6 +124,7 @@ def planetary(
         masses: The N masses. A body of mass 0 is a test particle.
         G: The gravitational constant in your units; `orbits.G` has the usual ones.
         extra: A further, small acceleration `extra(t, x, v)` of shape (N, d), in your frame.
+            Written as `extra(t, x, v, masses)`, it also gets the present masses.
         min_distance: End the run as a collision when a body passes this close to a massive one,
             between steps too.
         n_massive: Only this many bodies, the first ones, have mass. It keeps test particles

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxsplit.models import refuse_foreign
 from jaxsplit.state import State
 from jaxsplit.systems.sandwich import lifted_change
 from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
@@ -80,5 +81,6 @@ def velocity_dependent(f: Callable[..., PyTree], *args: Any, reset: bool = True)
         >>> print(f"{js.integrate(stone, js.State([0, 0], [0, 0]), 10.0, dt=0.1).v[1]:.6f}")
         -7.000000
     """
+    refuse_foreign(f, "f")
     force = differentiable_at_rest(Function.of("f(t, x, v, *args)", f, *args))
     return VelocityDependent(force, bool(reset))

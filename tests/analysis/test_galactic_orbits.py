@@ -8,6 +8,9 @@ from common import assert_close
 from scipy.integrate import solve_ivp
 
 import jaxsplit as js
+from jaxsplit.analysis.hosts import centre_function
+from jaxsplit.analysis.streams import _released
+from jaxsplit.potentials.centres import components_of, weights_of_centres
 
 SUN = js.conservative(js.potentials.point_mass(1.0))
 HALO = js.conservative(js.potentials.logarithmic(1.0))
@@ -97,3 +100,89 @@ def test_a_star_feels_a_satellite_that_is_carried_along_its_path():
     start = np.r_[satellite.x, satellite.v, star.x, star.v]
     wanted = solve_ivp(rates, (0, 6), start, "DOP853", rtol=1e-12, atol=1e-12).y[6:9, -1]
     np.testing.assert_allclose(found.x, wanted, atol=1e-8)
+
+
+def drifting(potential, place, u):
+    return js.potentials.moving(potential, jax.tree_util.Partial(line, place, u))
+
+
+def line(place, u, t):
+    return place + u * t
+
+
+def released(system, progenitor, centre=None):
+    """The particles as they leave a progenitor that is at the same place at each time."""
+    orbit = js.State(np.tile(progenitor.x, (4, 1)), np.tile(progenitor.v, (4, 1)), np.zeros(4))
+    offsets = np.random.default_rng(0).normal(size=(4, 4))
+    particles = _released(system, centre_function(centre), orbit, 1e-6, offsets)
+    return np.array([particles.x - progenitor.x, particles.v - progenitor.v])
+
+
+PLACE, DRIFT = np.array([3.0, -2.0, 5.0]), np.array([0.3, 0.5, -0.4])
+
+
+@pytest.mark.unoptimized
+def test_a_stream_leaves_along_the_line_to_the_galaxy_that_it_orbits():
+    dwarf, moved = js.potentials.logarithmic(1.0), js.State(CLUSTER.x + PLACE, CLUSTER.v + DRIFT)
+    wanted = released(HALO, CLUSTER)
+    # The giant is far heavier, but its tide at the cluster is only 1e-6 of the dwarf's.
+    giant = js.potentials.moving(js.potentials.point_mass(1e6), [0.0, 1e4, 0.0])
+    found = released(js.conservative(giant + drifting(dwarf, PLACE, DRIFT)), moved)
+    assert_close(found, wanted, 1e-6)
+    opaque = js.conservative(lambda t, x: dwarf(t, x - PLACE - DRIFT * t))
+    assert_close(released(opaque, moved, lambda t: PLACE + DRIFT * t), wanted, 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_stream_in_a_moving_galaxy_is_the_same_stream_or_else_says_why_not():
+    halo, options = js.potentials.logarithmic(1.0), {"dt": 0.05, "method": "r4", "check": False}
+
+    def stream(potential, place, u):
+        cluster = js.State(CLUSTER.x + place, CLUSTER.v + u)
+        return js.orbits.stream(js.conservative(potential), cluster, 1e-6, RELEASED, **options).x
+
+    still = stream(drifting(halo, 0 * PLACE, 0 * DRIFT), 0, 0)
+    assert_close(stream(drifting(halo, PLACE, DRIFT), PLACE, DRIFT) - PLACE, still, 1e-10)
+    with pytest.warns(RuntimeWarning, match="give centre="):
+        stream(lambda t, x: halo(t, x - 0.01 * DRIFT * t), 0, 0.01 * DRIFT)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_extent_is_measured_from_a_host_that_accelerates_and_not_from_its_satellite():
+    def centre(t):
+        return PLACE + DRIFT * (t + t * t / 2)
+
+    e, inc, peri = np.array([0.1, 0.6, np.nan]), 0.7, 0.4
+    x, v = jax.jit(js.orbits.from_elements)(1.0, 1.0, e, inc, 0.3, peri, 2.0)
+    satellite = drifting(js.potentials.plummer(1e-12, 1.0), PLACE + 1, 0 * DRIFT)
+    host = js.potentials.moving(js.potentials.point_mass(1.0), centre)
+    system = js.conservative(satellite + host + (lambda t, x: -x @ DRIFT))
+    found = js.orbits.extent(system, js.State(x + PLACE, v + DRIFT), -7.0, invalid="flag")
+    highest = np.sin(inc) * (e * np.sin(peri) + np.sqrt(1 - (e * np.cos(peri)) ** 2))
+    np.testing.assert_allclose(found, [1 - e, 1 + e, e, highest], rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_extent_doubts_that_a_users_drifting_potential_is_at_the_origin():
+    well = js.conservative(lambda t, x, u: jnp.sum((x - u * t) ** 2) / 2, DRIFT)
+    with pytest.warns(RuntimeWarning, match="give centre="):
+        js.orbits.extent(well, CLUSTER, 1.0, dt=0.1)
+
+
+@pytest.mark.unoptimized
+def test_the_centre_of_two_like_galaxies_is_that_of_their_mass():
+    pair = sum(js.potentials.moving(js.potentials.point_mass(m), m * PLACE) for m in (2.0, 3.0))
+    weights = jax.jit(lambda p: weights_of_centres(components_of(p), 0.0, CLUSTER.x))(pair)
+    np.testing.assert_allclose(weights, [0.4, 0.6])
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_batch_of_parameters_shares_the_centre_that_extent_is_given():
+    wells = js.conservative(lambda t, x, k: k * jnp.sum((x - PLACE) ** 2) / 2, np.array([1.0, 4.0]))
+    stars = js.State(PLACE + [[1, 0, 0], [0, 0, 0]], [[0, 2.0, 0], [0, 0, 0]])
+    found = js.orbits.extent(wells, stars, 4.0, in_axes=(0, 0, None), centre=PLACE, dt=0.05)
+    np.testing.assert_allclose(np.transpose(found), [[1, 2, 1 / 3, 0], [0, 0, 0, 0]], atol=1e-9)

@@ -60,7 +60,7 @@ def test_test_particles_cost_nothing_as_sources_and_are_never_given_mass_in_sile
 
 def test_post_newtonian_says_that_it_does_not_hold_for_a_binary():
     with pytest.warns(RuntimeWarning, match=r"one dominant mass.*forces\.relativity"):
-        warn_if_unsuited(forces.linear_drag(1.0) + forces.post_newtonian(0.5, 300.0), 1.0, MASSES)
+        warn_if_unsuited(forces.linear_drag(1.0) + forces.post_newtonian(1.0, 300.0), 1.0, MASSES)
     with warnings.catch_warnings(action="error"):
         js.planetary([1.0, 1e-3], extra=forces.post_newtonian(1.0, 300.0))
 

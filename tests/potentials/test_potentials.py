@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import gamma
 
+import jaxsplit as js
 from jaxsplit import potentials
 
 POINTS = np.array([[1.0, -2.0, 0.5], [0.0, 0.0, 1.5], [3.0, 0.2, 0.0], [-40.0, 1.0, 2.0]])
@@ -74,11 +75,13 @@ def test_the_force_has_derivatives_by_the_parameters_on_the_z_axis():
 
 
 def test_the_halos_force_keeps_its_digits_deep_in_the_cusp():
-    r = np.geomspace(1e-6, 10, 16)
-    with mpmath.workdps(40):
+    r = np.geomspace(1e-18, 10, 40)
+    with mpmath.workdps(60):
         wanted = [float(mpmath.diff(lambda r: -mpmath.log1p(r / 3) / r, at)) for at in r]
     found = jax.jit(jax.grad(lambda r: potentials.nfw(1, 3)(0.0, jnp.outer(r, X_AXIS)).sum()))(r)
-    np.testing.assert_array_less(abs(found / np.array(wanted) - 1), 1e-15 * (1 + 9 / r))
+    np.testing.assert_array_less(
+        abs(found / np.array(wanted) - 1), np.minimum(1e-15 * (1 + 9 / r), 1e-11)
+    )
 
 
 def test_a_bulge_with_a_core_is_a_spring_at_its_centre():
@@ -111,6 +114,81 @@ def test_a_star_at_the_centre_of_a_galaxy_feels_no_force():
     depth, slope = jax.jit(jax.value_and_grad(galaxy, 1))(0.0, np.zeros(3))
     assert depth == pytest.approx(-1 / 2 - 3 / 4 - 1 / 5)
     np.testing.assert_array_equal(slope, 0)
+
+
+CORED = [
+    potentials.plummer(2, 3),
+    potentials.miyamoto_nagai(2, 3, 0.4),
+    potentials.exponential_disc(2, 3, 0.4),
+    potentials.rotating_bar(2, 3, 0.6, 0.4, 0.35),
+    potentials.power_law_cutoff(2, 0, 3),
+    potentials.logarithmic(2, core=3, q=0.8),
+]
+CUSPED = [
+    potentials.hernquist(2, 3),
+    potentials.nfw(2, 3, q=0.8),
+    potentials.triaxial_nfw(2, 3, 0.9, 0.8, angle=0.3),
+    potentials.power_law_cutoff(2, 1.8, 3),
+]
+SINGULAR = [potentials.point_mass(2), potentials.j2(2, 0.7, 0.1), potentials.logarithmic(2)]
+
+
+@pytest.mark.unoptimized
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(a, marks=pytest.mark.slow) for a in CORED + CUSPED[2:]] + CUSPED[:2] + SINGULAR,
+    ids=repr,
+)
+def test_each_potential_and_its_derivatives_have_their_limits_at_the_ends(model):
+    @jax.jit
+    def at(x):
+        depth, (by_parameters, slope) = jax.value_and_grad(lambda m, x: m(0.0, x), (0, 1))(model, x)
+        curvature = jax.jacrev(jax.grad(model, 1), 1)(0.0, x)
+        return depth, slope, curvature, jnp.stack(jax.tree.leaves(by_parameters))
+
+    is_bounded = "speed" not in repr(model)
+    for x in [np.inf, 0, 0], [1, 2, -np.inf], [np.inf, -np.inf, np.inf]:
+        depth, slope, curvature, by_parameters = at(np.array(x, float))
+        assert depth == (0 if is_bounded else np.inf)
+        assert not slope.any() and not curvature.any() and not by_parameters[1:].any()
+        assert by_parameters[0] == depth
+    assert np.isnan(at(np.array([np.nan, np.inf, 0]))[1]).any()
+    for x in [*np.eye(3), *[np.zeros(3)] * (model in CORED)]:
+        for on, beside in zip(at(x), at(x + 1e-9), strict=True):
+            np.testing.assert_allclose(on, beside, atol=1e-7, equal_nan=False)
+    depth, slope, _, by_parameters = at(np.zeros(3))
+    if model in CUSPED:
+        assert abs(depth / at(np.full(3, 1e-60))[0] - 1) < 1e-10 and not slope.any()
+        np.testing.assert_allclose(by_parameters, at(np.full(3, 1e-60))[3], atol=1e-8)
+    assert np.isfinite(depth) == (model not in SINGULAR)
+
+
+@pytest.mark.slow
+def test_another_librarys_potential_is_told_apart_wherever_it_is_given():
+    from galpy.potential import MWPotential2014, NFWPotential
+
+    # A stand-in: gala's classes are known by the module that they come from.
+    galas = type("MilkyWayPotential", (), {"__module__": "gala.potential.potential.builtin"})()
+    star = js.State([8.0, 0, 0], [0, 0.2, 0])
+    uses = [
+        js.conservative,
+        js.newtonian,
+        js.forces.from_potential,
+        lambda theirs: js.forces.dynamical_friction(1.0, theirs),
+        lambda theirs: js.nbody([1.0], extra=theirs),
+        lambda theirs: js.integrate(theirs, star, 1.0),
+        lambda theirs: js.orbits.extent(theirs, star, 1.0),
+        lambda theirs: js.orbits.stream(theirs, star, 1.0, [-1.0]),
+        lambda theirs: potentials.moving(theirs, star.x),
+        lambda theirs: potentials.point_mass(1) + theirs,
+        lambda theirs: potentials.milky_way("MWPotential2014", halo=theirs),
+    ]
+    for use in uses:
+        for theirs in MWPotential2014, list(MWPotential2014), NFWPotential(), NFWPotential().Rforce:
+            with pytest.raises(TypeError, match=r"of galpy.*milky_way\('MWPotential2014'\)"):
+                use(theirs)
+        with pytest.raises(TypeError, match=r"of gala.*MilkyWayPotential2022"):
+            use(galas)
 
 
 def test_a_sum_is_a_pytree_whose_parameters_have_gradients_and_compile_once():

@@ -98,6 +98,7 @@ def test_bad_rows_are_named_before_anything_is_run_or_else_end_alone(array, comp
         js.integrate_batch(system, states, 1.0, invalid="skip")
 
 
+@pytest.mark.slow
 def test_a_bad_step_among_jax_arrays_is_named():
     states = js.State(jnp.ones(3), jnp.ones(3))
     with pytest.raises(ValueError, match=r"orbit 1: dt must be positive.*invalid: orbit 2\."):

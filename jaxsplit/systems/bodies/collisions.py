@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.arrays import as_float_array
+from jaxsplit.forces.bodies import History
 from jaxsplit.gravity import contacts
 from jaxsplit.gravity.contacts import Passage, band, length
 from jaxsplit.state import Fates, State, Status
@@ -76,21 +77,36 @@ class Collisional(Wrapper):
 
     def base_at(self, phase: Phase) -> Any:
         """The base system with the present masses."""
-        return self.with_masses(self.masses * phase.w["growth"])
+        return self._with(
+            self.masses * phase.w["growth"], phase.w["growth"] != 0, self._hosts(phase)
+        )
 
-    def with_masses(self, masses: Any) -> Any:
-        """The base system with other masses."""
-        return dataclasses.replace(self.base, masses=masses)
+    def among(self, bodies: Spheres) -> Any:
+        """The base system of these bodies."""
+        return self._with(bodies.masses, bodies.is_there, bodies.host)
+
+    def _with(self, masses: Any, is_there: Any, host: Any) -> Any:
+        first = self.masses if self.merges or self.max_distance is not None else None
+        history = None if self.base.extra is None else History(is_there, first, host)
+        return dataclasses.replace(self.base, masses=masses, history=history)
+
+    @property
+    def _keeps_hosts(self) -> bool:
+        return self.merges and self.base.extra is not None
+
+    def _hosts(self, phase: Phase) -> Any:
+        return hosts(phase.w["partner"].real.astype("int32")) if self._keeps_hosts else None
 
     def _spheres(self, phase: Phase) -> Spheres:
         now, w = self.base_at(phase), phase.w
         x, v = now.leave(self.unwrapped(phase))
         radii = w["swelling"] + (0 if self.radii is None else self.radii)
-        return Spheres(x.T, v.T, now.masses, radii, w["growth"] != 0, _labels(radii))
+        host = now.history and now.history.host
+        return Spheres(x.T, v.T, now.masses, radii, w["growth"] != 0, _labels(radii), host)
 
     def _phase(self, t: Any, bodies: Spheres, record: dict[str, Any]) -> Phase:
         """The inverse of `_spheres`."""
-        phase = self.with_masses(bodies.masses).enter(State(bodies.x.T, bodies.v.T, t))
+        phase = self.among(bodies).enter(State(bodies.x.T, bodies.v.T, t))
         has_mass = self.masses > 0
         growth = jnp.where(has_mass, bodies.masses / jnp.where(has_mass, self.masses, 1), 1)
         swelling = bodies.radii - (0 if self.radii is None else self.radii)
@@ -103,7 +119,8 @@ class Collisional(Wrapper):
         record = {"t": zero, "partner": zero + _NOBODY, "energy": zero}
         x, v = (jnp.where(is_gone, 0, u.T) for u in (state.x, state.v))
         radii = zero + (0 if self.radii is None else self.radii)
-        bodies = Spheres(x, v, self.masses, radii, ~is_gone, _labels(zero))
+        host = _labels(zero) if self._keeps_hosts else None
+        bodies = Spheres(x, v, self.masses, radii, ~is_gone, _labels(zero), host)
         if (fates := Fates.of(state)) is not None:
             partner = jnp.where(fates.escaped, _SPACE, fates.partner).astype("int32")
             given = {"t": fates.t, "partner": partner, "energy": fates.energy}
@@ -115,7 +132,7 @@ class Collisional(Wrapper):
     def remaining(self, state: State) -> tuple[System, State]:
         """The base system and a finite state, in which those that are gone count for nothing."""
         bodies = self.recalled(state)[0]
-        return self.with_masses(bodies.masses), State(bodies.x.T, bodies.v.T, state.t)
+        return self.among(bodies), State(bodies.x.T, bodies.v.T, state.t)
 
     def enter(self, state: State) -> Phase:
         bodies, record = self.recalled(state)
@@ -246,7 +263,7 @@ class Collisional(Wrapper):
         return after, select(partner != _NOBODY, new, record)
 
     def _accelerations(self, t: Any, bodies: Spheres) -> Any:
-        pull = self.with_masses(bodies.masses).acceleration(t, bodies.x.T, bodies.v.T)
+        pull = self.among(bodies).acceleration(t, bodies.x.T, bodies.v.T)
         return jnp.where(bodies.is_there, pull.T, 0)
 
     def _delays(self, bodies: Spheres, pull: Any, other: Any) -> Any:
@@ -264,7 +281,7 @@ class Collisional(Wrapper):
         return bodies._replace(x=bodies.x + h * v, v=bodies.v + h * pull)
 
     def _energy(self, t: Any, bodies: Spheres) -> Any:
-        system, t, bodies = lax.stop_gradient((self.with_masses(bodies.masses), t, bodies))
+        system, t, bodies = lax.stop_gradient((self.among(bodies), t, bodies))
         return jnp.sum(bodies.masses * bodies.v**2) / 2 + system.potential_energy(t, bodies.x.T)
 
 

@@ -20,6 +20,7 @@ class Spheres(NamedTuple):
     radii: Any
     is_there: Any
     label: Any
+    host: Any = None  # in which each has ended up, if a force needs to know
 
     def at(self, index: Any) -> "Spheres":
         """Those with these indices."""
@@ -55,7 +56,8 @@ class Spheres(NamedTuple):
         gained = total(jnp.where(~stays & (self.masses > 0), (self.radii / unit) ** 3, 0))
         volumes = jnp.where(gained > 0, (self.radii / unit) ** 3 + gained, 1)
         radii = jnp.where(gained > 0, unit * jnp.cbrt(volumes), self.radii)
-        return Spheres(x, v, masses, radii, self.is_there & stays, self.label)
+        last = None if self.host is None else host[self.host]
+        return Spheres(x, v, masses, radii, self.is_there & stays, self.label, last)
 
     def without(self, goes: Any) -> "Spheres":
         """With all that are gone at rest far outside, each in a place of its own."""
@@ -63,9 +65,8 @@ class Spheres(NamedTuple):
         edge = lax.stop_gradient(jnp.where(is_there, abs(self.x), 0).max())
         places = jnp.where(edge > 0, edge, 1) * np.linspace(1e3, 2e3, len(goes), dtype=edge.dtype)
         v, masses = (jnp.where(is_there, u, 0) for u in (self.v, self.masses))
-        return Spheres(
-            jnp.where(is_there, self.x, places), v, masses, *self[3:4], is_there, self[5]
-        )
+        x = jnp.where(is_there, self.x, places)
+        return self._replace(x=x, v=v, masses=masses, is_there=is_there)
 
 
 def chain_of_mergers(

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxsplit.forces.bodies import PresentBodies
 from jaxsplit.gravity import contacts
 from jaxsplit.gravity.contacts import Passage, band, length
 from jaxsplit.state import State, Status
@@ -29,6 +30,7 @@ class Particle(System):
     gm: Any
     softening2: Any  # with each source
     extra: Function | None
+    bodies: PresentBodies | None  # those that `extra` takes
 
     name = "a test particle"
 
@@ -59,7 +61,7 @@ class Particle(System):
         x = jnp.vstack([field[1].T, phase.x])
 
         def acceleration(v: Any) -> Any:
-            return field[0] + extra.like(x, t, x, jnp.vstack([field[2].T, v]))[-1]
+            return field[0] + extra.like(x, t, x, jnp.vstack([field[2].T, v]), self.bodies)[-1]
 
         return twin_kick(phase, acceleration, span)
 
