@@ -88,7 +88,8 @@ def _relativity(
         gm = jnp.where(bodies.summed(gm) > 0, bodies.gm, 0 * gm)
     is_far = is_infinite(x)
     x, gm = jnp.where(is_far[:, None], 0, x), jnp.where(is_far, 0, gm)
-    v = v - (gm[:, None] * v).sum(0, keepdims=True) / jnp.where(gm.sum() == 0, 1, gm.sum())
+    shares = gm / jnp.where(gm.sum() == 0, 1, gm.sum())
+    v = v - (shares[:, None] * v).sum(0, keepdims=True)
     # Axis 0 is the body that is pulled, and axis 1 the body that pulls. The last is a vector's.
     sources = slice(n_massive)
     mass, own, other = gm[None, sources, None], v[:, None], v[None, sources]

@@ -69,32 +69,43 @@ def with_gradient(formula: Callable[..., Depth]) -> Callable[..., Array]:
     """Φ(t, x, ...) from a `formula(x, ...)` that gives Φ and its slopes.
 
     Written out, the gradient takes half the roots and divisions that JAX's own does. Derivatives by
-    the parameters are those of Φ, and higher ones are those of the gradient. At infinity all
-    are 0, as by `zero_at_infinity`, but here the terms of a sum share that work.
+    the parameters are those of Φ, and higher ones are those of the gradient. At infinity all are 0.
     """
 
-    def depths(x: Array, parameters: dict[str, Array]) -> Depth:
-        is_far = is_infinite(x)
-        depth, in_plane, upright = formula(jnp.where(is_far[..., None], 1, x), **parameters)
-        return jnp.where(is_far, 0, depth), in_plane, upright
+    @zero_at_infinity
+    def depth(t: Any, x: Array, **parameters: Array) -> Array:
+        return formula(x, **parameters)[0]
+
+    def slopes(x: Array, parameters: dict[str, Array]) -> Array:
+        _, in_plane, upright = formula(x, **parameters)
+        is_z = (jnp.arange(x.shape[-1]) == 2).reshape(*[1] * in_plane.ndim, -1)
+        return jnp.where(is_z, upright[..., None], in_plane[..., None]) * x
+
+    @jax.custom_jvp
+    def gradient(x: Array, parameters: dict[str, Array]) -> Array:
+        return jnp.where(is_infinite(x)[..., None], 0, slopes(x, parameters))
+
+    # Only derivatives of the force need a finite stand-in for x, so that a plain run is spared it.
+    @functools.partial(gradient.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        is_far = is_infinite(primals[0])[..., None]
+        moving, dots = Moving.of(primals, tangents)
+        return moving.jvp(
+            lambda at: jnp.where(is_far, 0, slopes(jnp.where(is_far, 1, at[0]), at[1])), dots
+        )
 
     @jax.custom_jvp
     def value(x: Array, parameters: dict[str, Array]) -> Array:
-        return depths(x, parameters)[0]
+        return depth(None, x, **parameters)
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (x, parameters), (dx, changes) = primals, tangents
-        depth, in_plane, upright = depths(x, parameters)
-        parts = []
-        if not isinstance(dx, SymbolicZero):
-            is_z = (jnp.arange(x.shape[-1]) == 2).reshape(*[1] * depth.ndim, -1)
-            slopes = jnp.where(is_z, upright[..., None], in_plane[..., None])
-            parts.append(dot(slopes * jnp.where(is_infinite(x)[..., None], 0, x), dx))
+        parts = [] if isinstance(dx, SymbolicZero) else [dot(gradient(x, parameters), dx)]
         moving, dots = Moving.of(parameters, changes)
         if dots:
-            parts.append(moving.jvp(lambda moved: depths(x, moved)[0], dots)[1])
-        return depth, total(parts)
+            parts.append(moving.jvp(lambda at: depth(None, x, **at), dots)[1])
+        return depth(None, x, **parameters), total(parts)
 
     @functools.wraps(formula)
     def potential(t: Any, x: Array, **parameters: Array) -> Array:
