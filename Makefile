@@ -1,5 +1,5 @@
-# Each target makes its own virtual environment. It takes the newest Python that it finds, since
-# Python 3.11 gets an older and slower JAX; `make PYTHON=...` chooses another.
+# Each target makes its own virtual environment. It takes the newest Python that it finds;
+# `make PYTHON=...` chooses another.
 PYTHON ?= $(shell .ci/pythons | tail -n 1)
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -22,7 +22,7 @@ test-all: $(VENV)/has-test
 	$(PYTEST) $(ARGS)
 
 # The parts whose behaviour depends most on JAX's version.
-NEAR_JAX = $(addprefix tests/,tracing stepping running/test_batch.py systems/test_contract.py)
+NEAR_JAX = $(addprefix tests/,tracing backends stepping running/test_batch.py systems/test_contract.py)
 ON_OLDEST = $(MAKE) --no-print-directory PYTHON="$$(.ci/pythons | head -n 1)" VENV=.venv-oldest
 
 test-oldest:
@@ -45,8 +45,6 @@ bench: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/has-cud
 $(BIN)/python:
 	@test -n "$(PYTHON)" || { echo "jaxsplit needs Python 3.11 or newer, with venv"; exit 1; }
 	"$(PYTHON)" -m venv $(VENV)
-	@$@ -c 'import sys; sys.exit(sys.version_info < (3, 12))' || \
-		echo "Python 3.11 gets jax 0.10.1, whose loops are slower: 3.12 or newer is better"
 
 # heyoka comes only as a wheel; its source package cannot be built with pip.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python

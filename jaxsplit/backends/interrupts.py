@@ -19,6 +19,7 @@ from jax import lax
 from jaxsplit.backends.native.runtime import POLL, Runtime, runtime
 from jaxsplit.backends.scalar.statements import Unsupported
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.compiling import is_on_cpu
 from jaxsplit.trees import PyTree
 
 BODIES_AXIS = "jaxsplit_bodies"
@@ -42,7 +43,7 @@ def interruptibly(run: Callable[[], PyTree]) -> PyTree:
     # A program that handles the signal in its own way may not want its run to end.
     is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     is_main = threading.current_thread() is threading.main_thread()
-    started = _runtime_if_any() if is_usual and is_main else None
+    started = _runtime_if_any() if is_usual and is_main and is_on_cpu() else None
     if started is None or (pythons := _handler_of(signal.SIGINT)) == started.on_interrupt:
         return run()
     started.settings.python_handler, results = pythons, None

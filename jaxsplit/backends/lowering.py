@@ -2,15 +2,15 @@
 
 import functools
 import logging
+import math
 import os
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.mlir.dialects import stablehlo as hlo
 from jax.interpreters import mlir
 
 from jaxsplit.backends import interrupts
@@ -24,7 +24,7 @@ from jaxsplit.backends.scalar.views import is_small
 from jaxsplit.backends.xla import run_in_parts
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import is_on_cpu
-from jaxsplit.tracing.kernel import Kernel, for_one_orbit, kernel_p
+from jaxsplit.tracing.kernel import Kernel, for_one_orbit, kernel_p, run_whole
 from jaxsplit.tracing.region import Batch, as_region, region_p, written_out
 from jaxsplit.trees import PyTree
 
@@ -45,116 +45,105 @@ def in_one_piece(function: Callable[..., PyTree], state: PyTree, *args: PyTree) 
     """`function(*args)`, a whole run. If `state` is small, a CPU makes one call of all of it."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
     is_suited = all(map(is_small, shapes)) and sum(map(np.prod, shapes)) <= _MOST_NUMBERS
-    return (
-        as_region(function, *args)
-        if is_suited and is_on_cpu() and _is_native_wanted()
-        else function(*args)
-    )
+    if is_suited and is_on_cpu() and _is_native_wanted():
+        return as_region(function, *args)
+    return function(*args)
 
 
-def _check_context(context: Any, batch: Batch) -> None:
-    module = context.module_context
-    if not _is_native_wanted():
-        raise Unsupported("JAXSPLIT_NATIVE is 0")
-    if module.lowering_parameters.for_export:
-        raise Unsupported("an exported program must run without jaxsplit")
-    if not batch.count:
-        raise Unsupported("the batch is empty")
-    # XLA cannot look into a call to share it out, and would gather the batch onto every device.
-    if batch.shape and _devices(context) > 1 and not _is_shared_out(context):
-        raise Unsupported(
-            "the batch may be sharded by jit: integrate_batch or shard_map would share it out"
-        )
+class _Target(NamedTuple):
+    """What a program is being lowered for.
+
+    Attributes:
+        is_partitioned: Whether XLA itself shares the work among the devices, and no `shard_map`.
+    """
+
+    devices: int
+    is_partitioned: bool
+    is_exported: bool
+
+    @classmethod
+    def of(cls, context: Any) -> "_Target":
+        axes = context.module_context.axis_context
+        mesh = getattr(axes, "mesh", None)
+        devices = getattr(axes, "num_devices", 1) if mesh is None else mesh.size
+        is_manual = mesh is not None and set(axes.manual_axes) == set(mesh.axis_names)
+        is_exported = context.module_context.lowering_parameters.for_export
+        return cls(devices, devices > 1 and not is_manual, is_exported)
+
+    def check(self, batch: Batch) -> None:
+        if not _is_native_wanted():
+            raise Unsupported("JAXSPLIT_NATIVE is 0")
+        if self.is_exported:
+            raise Unsupported("an exported program must run without jaxsplit")
+        if not batch.orbits:
+            raise Unsupported("the batch is empty")
+        # XLA cannot look into a call to share it out, and would gather the batch on every device.
+        if batch.shape and self.is_partitioned:
+            raise Unsupported("jit shards the batch, and not integrate_batch or shard_map")
 
 
-def _devices(context: Any) -> int:
-    axes = context.module_context.axis_context
-    return axes.mesh.size if hasattr(axes, "mesh") else getattr(axes, "num_devices", 1)
-
-
-def _is_shared_out(context: Any) -> bool:
-    axes = context.module_context.axis_context
-    return hasattr(axes, "mesh") and set(axes.manual_axes) == set(axes.mesh.axis_names)
-
-
-def _native_call(
-    context: Any, operands: Sequence[Any], jaxpr: Callable[[], Any], batch: Batch
-) -> Any:
-    _check_context(context, batch)
-    started, devices, began = runtime(), _devices(context), time.perf_counter()
-    builder = scalar_form(jaxpr(), batch, RULES)
-    threads = -(-started.settings.threads // devices)
-    source = orbits.written(builder, host(), max(-(-batch.count // threads), min(batch.count, 2)))
-    claim = started.load(source, int(source.orbit_work * batch.count >= _WORTH_OPTIMIZING))
+def _native_call(context: Any, traced: Callable[[], Any], batch: Batch) -> Callable[..., Any]:
+    """A function of JAX arrays that runs the jaxpr `traced()` for each orbit of the batch."""
+    (target := _Target.of(context)).check(batch)
+    started, began = runtime(), time.perf_counter()
+    builder = scalar_form(jaxpr := traced(), batch, RULES)
+    threads = math.ceil(started.settings.threads / target.devices)
+    # A program for a batch has lanes even if each thread is to take only one orbit.
+    share = max(math.ceil(batch.orbits / threads), min(batch.orbits, 2))
+    source = orbits.written(builder, host(), share)
+    claim = started.load(source, int(source.orbit_work * batch.orbits >= _WORTH_OPTIMIZING))
     context.module_context.add_keepalive(claim)
-    _LOG.info(
-        "native code for %d orbit(s), %d at a time, made in %.2f s",
-        batch.count,
-        source.lanes,
-        time.perf_counter() - began,
-    )
+    message = "native code for %d orbit(s), %d at a time, made in %.2f s"
+    _LOG.info(message, batch.orbits, source.lanes, time.perf_counter() - began)
+
+    outputs = zip(jaxpr.out_avals, batch.outputs, strict=True)
+    types = [jax.ShapeDtypeStruct(batch.lengths(axes) + a.shape, a.dtype) for a, axes in outputs]
     tables = np.frombuffer(bytes(builder.tables) or bytes(8), "u4")
-    context = context.replace(avals_in=[jax.typeof(tables), *context.avals_in])
-    numbers = {"devices": devices, "key": claim.key, "orbits": batch.count}
+    numbers = {"devices": target.devices, "key": claim.key, "orbits": batch.orbits}
     attributes = {name: np.int64(number) for name, number in numbers.items()}
-    return jax.ffi.ffi_lowering(RUN)(context, mlir.ir_constant(tables), *operands, **attributes)
+    return functools.partial(jax.ffi.ffi_call(RUN, types), tables, **attributes)
 
 
 def _lower_region(context: Any, *operands: Any, jaxpr: Any, batch: Batch) -> Any:
     try:
-        return _native_call(context, operands, lambda: jaxpr, batch)
+        function = _native_call(context, lambda: jaxpr, batch)
     except Unsupported as reason:
         _LOG.debug("XLA takes the start and the end of a run, as %s", reason)
-    return mlir.lower_fun(written_out, multiple_results=True)(
-        context, *operands, jaxpr=jaxpr, batch=batch
-    )
+        function = functools.partial(written_out, jaxpr=jaxpr, batch=batch)
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _native_loop(context: Any, kernel: Kernel, size: int) -> Callable[..., Any]:
+    """A kernel has its lanes last, and native code has them first."""
+    if size > _MOST_NUMBERS:
+        raise Unsupported(f"a step works on {size:,} numbers")
+    lanes, laned = kernel.lanes(context.avals_in), kernel.laned(context.avals_in)
+    results = ((0,) * len(lanes),) * len(context.avals_out)
+    batch = Batch(lanes, tuple((0,) * has_lanes for has_lanes in laned), results)
+    call = _native_call(context, functools.partial(for_one_orbit, kernel), batch)
+
+    def loop(*leaves: Any) -> list[Any]:
+        pairs = zip(leaves, laned, strict=True)
+        results = call(*(jnp.moveaxis(leaf, -1, 0) if has else leaf for leaf, has in pairs))
+        return [jnp.moveaxis(result, 0, -1) if lanes else result for result in results]
+
+    return loop
 
 
 def _lower_kernel(context: Any, *operands: Any, kernel: Kernel) -> Any:
+    target = _Target.of(context)
+    function: Callable[..., Any] = functools.partial(run_in_parts, kernel=kernel)
+    if target.is_partitioned:
+        function = functools.partial(run_whole, kernel=kernel, on_cpu=True)
     if kernel.size is not None:
         try:
-            return _native_loop(context, operands, kernel)
+            function = _native_loop(context, kernel, kernel.size)
         except Unsupported as reason:
             _LOG.info("XLA takes a loop of steps, as %s", reason)
-    is_exported = context.module_context.lowering_parameters.for_export
-    with loops.in_form(
-        loops.Form() if is_exported else loops.Form(interruptible=interrupts.in_rounds)
-    ):
-        by_xla = functools.partial(run_in_parts, kernel=kernel)
-        return mlir.lower_fun(by_xla, multiple_results=True)(context, *operands)
-
-
-def _native_loop(context: Any, operands: Sequence[Any], kernel: Kernel) -> Any:
-    """A kernel has its lanes last, and native code has them first."""
-    if kernel.size > _MOST_NUMBERS:  # type: ignore[operator]
-        raise Unsupported(f"a step works on {kernel.size:,} numbers")
-    lanes, laned = kernel.lanes(context.avals_in), kernel.laned(context.avals_in)
-    batch = Batch(
-        lanes, tuple((0,) * has for has in laned), ((0,) * len(lanes),) * len(context.avals_out)
-    )
-
-    def lanes_first(aval: Any, has_lanes: bool) -> Any:
-        return aval.update(shape=lanes + aval.shape[:-1]) if has_lanes else aval
-
-    def moved(values: Any, avals: Any, has_lanes: Any, source: int, target: int) -> list[Any]:
-        def transposed(value: Any, rank: int) -> Any:
-            order = list(range(rank))
-            order.insert(target % rank, order.pop(source))
-            return hlo.transpose(value, order)
-
-        triples = zip(values, avals, has_lanes, strict=True)
-        return [
-            transposed(a, aval.ndim) if has and aval.ndim > 1 else a for a, aval, has in triples
-        ]
-
-    results_laned = [bool(lanes)] * len(context.avals_out)
-    inner = context.replace(
-        avals_in=list(map(lanes_first, context.avals_in, laned)),
-        avals_out=list(map(lanes_first, context.avals_out, results_laned)),
-    )
-    operands = moved(operands, context.avals_in, laned, -1, 0)
-    results = _native_call(inner, operands, functools.partial(for_one_orbit, kernel), batch)
-    return moved(results, context.avals_out, results_laned, 0, -1)
+    # Devices that XLA keeps in step might not all see Ctrl-C in the same round.
+    is_plain = target.is_exported or target.is_partitioned
+    with loops.in_form(loops.Form(interruptible=None if is_plain else interrupts.in_rounds)):
+        return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
 mlir.register_lowering(region_p, _lower_region, "cpu")

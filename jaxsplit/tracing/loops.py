@@ -113,7 +113,7 @@ def is_loop_of_steps(eqn: JaxprEqn) -> bool:
 
 
 def rarely(condition: Any, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
-    """`select(condition, if_true(), otherwise)`. Native code calls it only if some lane needs it."""
+    """`select(condition, if_true(), otherwise)`. Native code skips what no lane needs."""
     if _form.get().is_native and not jax.typeof(condition).shape:
         return cond(condition, lambda: select(True, if_true(), otherwise), lambda: otherwise)
     return select(condition, if_true(), otherwise)

@@ -150,9 +150,9 @@ class Reading:
         _group_counts[self._family] += 1
         if _group_counts[self._family] == MANY_VERSIONS and not self._is_ours:
             warn(
-                f"{self.usage} has been compiled in {MANY_VERSIONS} versions, as it reads a number or "
-                "an array that keeps changing. Pass that as an argument, as in newtonian(f, k) or "
-                "extra=jax.tree_util.Partial(f, k), and it compiles once"
+                f"{self.usage} has been compiled in {MANY_VERSIONS} versions, as it reads a number "
+                "or an array that keeps changing. Pass that as an argument, as in newtonian(f, k) "
+                "or extra=jax.tree_util.Partial(f, k), and it compiles once"
             )
 
     def _is_source_of(self, group: _Group) -> bool:

@@ -31,8 +31,8 @@ class Batch(NamedTuple):
     outputs: tuple[Axes, ...]
 
     @property
-    def count(self) -> int:
-        """How many orbits it has."""
+    def orbits(self) -> int:
+        """How many it has."""
         return math.prod(self.shape)
 
     def lengths(self, axes: Axes) -> tuple[int, ...]:
@@ -129,8 +129,14 @@ def _of_some(jaxpr: Any, inputs: Sequence[Any], places: Axes) -> Callable[..., l
 
 
 class _Linearized(NamedTuple):
-    """`forward` gives the results and then further values. `linear` takes those of its inputs and
-    outputs whose places are `residuals`, and the tangents; and gives those of the results `moved`."""
+    """A jaxpr in two parts.
+
+    Attributes:
+        forward: Gives the results, and then further values.
+        linear: From the `residuals` and the tangents, gives those of the results `moved`.
+        residuals: Places among the inputs and outputs of `forward`.
+        moved: Places among the results; −1 for a tangent that is zero.
+    """
 
     forward: Any
     linear: Any

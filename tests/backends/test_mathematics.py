@@ -100,78 +100,20 @@ def test_each_function_is_within_two_units_in_the_last_place(dtype):
     assert {name: error for name, error in largest_errors(dtype).items() if not error <= 2} == {}
 
 
-EDGES = [
-    0.0,
-    -0.0,
-    1.0,
-    -1.0,
-    0.5,
-    -0.5,
-    2.0,
-    -2.0,
-    2.5,
-    -3.0,
-    1e-30,
-    1e30,
-    -1e30,
-    np.inf,
-    -np.inf,
-    np.nan,
-]
-OF_ONE = [
-    "neg",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-    "round",
-    "sqrt",
-    "rsqrt",
-    "cbrt",
-    "exp",
-    "exp2",
-    "expm1",
-    "log",
-    "log1p",
-    "logistic",
-    "square",
-    "is_finite",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asinh",
-    "acosh",
-    "atanh",
-    "erf",
-    "erfc",
-    "erf_inv",
-    "lgamma",
-    "bessel_i0e",
-    "bessel_i1e",
-]
-OF_TWO = [
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "rem",
-    "pow",
-    "atan2",
-    "max",
-    "min",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-]
+def words(text):
+    return text.split()
+
+
+EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 2.5, -3.0, 1e-30, 1e30, -1e30]
+EDGES += [np.inf, -np.inf, np.nan]
+OF_ONE = words("""
+    neg abs sign floor ceil round sqrt rsqrt cbrt exp exp2 expm1 log log1p logistic square
+    is_finite sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv
+    lgamma bessel_i0e bessel_i1e
+""")
+OF_TWO = words("""
+    add sub mul div rem pow atan2 max min lt le gt ge eq ne
+""")
 
 
 def assert_as_xla(functions, columns, rtol, run=in_lanes):
@@ -191,6 +133,10 @@ def assert_as_xla(functions, columns, rtol, run=in_lanes):
     assert wrong == {}
 
 
+def of_first(function):
+    return lambda x, _: function(x)
+
+
 def pairs_of(values, dtype):
     return np.array(list(itertools.product(values, values)), dtype).T
 
@@ -198,30 +144,18 @@ def pairs_of(values, dtype):
 @pytest.mark.parametrize("run", [in_lanes, outside_steps])
 @pytest.mark.parametrize(("dtype", "rtol"), [("f8", 1e-13), ("f4", 1e-5)])
 def test_at_zero_infinity_and_nan_the_results_are_those_of_jax(dtype, rtol, run):
-    functions = {name: lambda x, _, f=getattr(lax, name): f(x) for name in OF_ONE}
+    functions = {name: of_first(getattr(lax, name)) for name in OF_ONE}
     functions |= {name: getattr(lax, name) for name in OF_TWO}
     functions |= {f"power {n}": lambda x, _, n=n: x**n for n in (-3, 0, 1, 5)}
     functions |= {
         f"as {t}": lambda x, _, t=t: x.astype(t) for t in ("i4", "i8", "u1", "u4", "?", "f4")
     }
     # A zero's sign shows in its reciprocal.
-    odd = [
-        "sin",
-        "tan",
-        "asin",
-        "atan",
-        "sinh",
-        "tanh",
-        "asinh",
-        "atanh",
-        "expm1",
-        "log1p",
-        "cbrt",
-        "sqrt",
-        "neg",
-    ]
+    odd = words("""
+        sin tan asin atan sinh tanh asinh atanh expm1 log1p cbrt sqrt neg
+    """)
     functions |= {
-        f"1 / {name}": lambda x, _, f=getattr(lax, name): 1 / lax.optimization_barrier(f(x))
+        f"1 / {name}": lambda x, _, name=name: 1 / lax.optimization_barrier(getattr(lax, name)(x))
         for name in odd
     }
     functions |= {
@@ -248,27 +182,13 @@ def test_the_special_functions_of_two_numbers_are_those_of_jax():
 def test_integers_wrap_shift_and_divide_by_zero_as_in_jax(dtype):
     limits = np.iinfo(dtype)
     values = {0, 1, 2, 7, limits.bits - 1, limits.bits, 100, limits.max, limits.min}
-    names = [
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "rem",
-        "max",
-        "min",
-        "lt",
-        "le",
-        "eq",
-        "bitwise_and",
-        "bitwise_or",
-        "bitwise_xor",
-        "shift_left",
-        "shift_right_logical",
-        "shift_right_arithmetic",
-    ]
+    names = words("""
+        add sub mul div rem max min lt le eq bitwise_and bitwise_or bitwise_xor shift_left
+        shift_right_logical shift_right_arithmetic
+    """)
     functions = {name: getattr(lax, name) for name in names}
     functions |= {
-        name: lambda x, _, f=getattr(jnp, name): f(x)
+        name: of_first(getattr(jnp, name))
         for name in ("negative", "abs", "sign", "invert", "bitwise_count")
     }
     functions |= {
@@ -282,36 +202,11 @@ def test_integers_wrap_shift_and_divide_by_zero_as_in_jax(dtype):
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("c16", 1e-13), ("c8", 2e-5)])
 def test_complex_functions_are_those_of_jax(dtype, rtol):
-    names = [
-        "neg",
-        "abs",
-        "sign",
-        "real",
-        "imag",
-        "conj",
-        "sqrt",
-        "rsqrt",
-        "exp",
-        "exp2",
-        "expm1",
-        "log",
-        "log1p",
-        "logistic",
-        "square",
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "acosh",
-        "atanh",
-    ]
-    functions = {name: lambda z, _, f=getattr(lax, name): f(z) for name in names}
+    names = words("""
+        neg abs sign real imag conj sqrt rsqrt exp exp2 expm1 log log1p logistic square sin cos
+        tan asin acos atan sinh cosh tanh asinh acosh atanh
+    """)
+    functions = {name: of_first(getattr(lax, name)) for name in names}
     functions |= {
         name: getattr(lax, name) for name in ["add", "sub", "mul", "div", "pow", "eq", "ne"]
     }

@@ -125,7 +125,7 @@ def drawn(random, length, depth=2):
 
 
 def in_loops_of_steps(function):
-    """Two loops within a third, for turns that differ between members, with a table that both fill."""
+    """Two loops within a third. They fill one table, and their turns differ between members."""
 
     def run(lanes, operands):
         a, b = operands.shared

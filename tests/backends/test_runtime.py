@@ -1,4 +1,4 @@
-"""Which way a run goes, and how native code lives in a process: threads, memory, cache and Ctrl-C."""
+"""Which way a run goes, and native code in a process: threads, memory, cache and Ctrl-C."""
 
 import gc
 import logging
@@ -123,7 +123,7 @@ def test_an_unknown_processor_or_call_frame_falls_back_to_xla(unknown, monkeypat
     else:
         monkeypatch.setattr(runtime, "_KNOWN_SIZES", [0, 0, 0, 0])
         monkeypatch.setattr(runtime, "POLL", "another_name")
-        monkeypatch.setattr(runtime, "_started", runtime.Runtime)
+        monkeypatch.setattr(runtime, "_started", runtime._started.__wrapped__)
     with caplog.at_level(logging.INFO, "jaxsplit"):
         assert jax.jit(in_a_step(jnp.negative))(2.0) == -2
     assert "XLA takes" in caplog.text and unknown in caplog.text
@@ -245,7 +245,8 @@ import os, signal, threading, jax, jaxsplit as js
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 stars = js.sample.plummer(1100)
-run = lambda t: js.integrate(js.nbody(stars.masses, softening=0.1), stars.state, t, dt=0.01, method="r2")
+system = js.nbody(stars.masses, softening=0.1)
+run = lambda t: js.integrate(system, stars.state, t, dt=0.01, method="r2")
 first = run(0.05).x
 threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:

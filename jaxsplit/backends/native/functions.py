@@ -121,8 +121,10 @@ class FunctionWriter:
             elif type(statement) is Store:
                 if statement.storage in needed:
                     self.store(statement)
-            elif statement in needed:
-                (self.loop if isinstance(statement, Loop) else self.branch)(statement)  # type: ignore[operator]
+            elif isinstance(statement, Loop) and statement in needed:
+                self.loop(statement)
+            elif isinstance(statement, Branch) and statement in needed:
+                self.branch(statement)
 
     def computed(self, value: Value) -> str:
         """Add the instructions for a value, and give its name."""
@@ -200,7 +202,7 @@ class FunctionWriter:
         """Add a branch that all lanes take alike."""
         code, results = self.code, [a for a in branch.results if a in self.module.needed]
         *sides, join = code.labels("then", "else", "join")
-        code.fork(self.use(branch.test, 1), *sides)
+        code.fork(self.use(branch.test, 1), sides[0], sides[1])
         arrivals = []
         for label, block, outcomes in zip(sides, branch.blocks, branch.outcomes, strict=True):
             code.begin(label)

@@ -133,7 +133,7 @@ class Instructions:
         return self.once(f"icmp slt {self._entry_type(type)} {entry}, 0") if type == BOOL else entry
 
     def truths(self, mask: str, width: int, bits: int = 0) -> str:
-        """A mask as LLVM's own truths, in the form that suits a choice between numbers of `bits`."""
+        """A mask as LLVM's own truths, in the form for a choice between numbers of `bits`."""
         if width == 1:
             return f"i1 {mask}"
         type = f"i{bits // 8}" if bits else self.mask_type
@@ -234,7 +234,7 @@ class Instructions:
         return self.converted(mask, own, self.mask_type, width)
 
     def _divided(self, op: str, type: str, width: int, a: str, b: str) -> str:
-        """As XLA defines it: a / 0 has all bits set, a % 0 is a, and the least over −1 wraps."""
+        """As XLA defines it: a / 0 has all bits set, a % 0 is a, and a / −1 wraps."""
         whole, is_signed = self.type(type, width), type[0] == "i"
         zero, one, all_set = (self.constant(n, type, width) for n in (0, 1, -1))
         is_zero = self._compared("eq", type, width, [b, zero])

@@ -19,7 +19,7 @@ class Processor(NamedTuple):
 
     @property
     def vector_bytes(self) -> int:
-        """The size of its vectors. It must fuse a multiply and an add, as `fma` is taken as exact."""
+        """The size of its vectors. It must have a fused multiply-add, which the rules rely on."""
         features = set(self.features.split(","))
         if self.triple.startswith(("aarch64", "arm64")):
             return 16
@@ -43,11 +43,14 @@ class Processor(NamedTuple):
 
     def object_code(self, text: str, level: int) -> bytes:
         """An object file. LLVM only chooses instructions: the scalar form is simplified already."""
-        with llvm.create_context() as context:
-            with llvm.parse_assembly(text, context) as module, self.machine(level) as machine:
-                module.triple, module.data_layout = self.triple, str(machine.target_data)
-                module.verify()  # a fault in the text would otherwise end the process
-                return machine.emit_object(module)
+        with (
+            llvm.create_context() as context,
+            llvm.parse_assembly(text, context) as module,
+            self.machine(level) as machine,
+        ):
+            module.triple, module.data_layout = self.triple, str(machine.target_data)
+            module.verify()  # a fault in the text would otherwise end the process
+            return machine.emit_object(module)
 
 
 @functools.cache

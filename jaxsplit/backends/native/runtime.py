@@ -1,4 +1,4 @@
-"""Register `runtime.ll` with XLA, and keep each program's code for as long as anything may call it."""
+"""Register `runtime.ll` with XLA, and keep a program's code for as long as it may be called."""
 
 import ctypes
 import functools
@@ -99,35 +99,28 @@ class Runtime:
         self._spare: list[_ProgramRecord] = []
         self._lock = threading.Lock()
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self))
-        self.refusal = self._register()
+        self._register()
 
-    def _register(self) -> str | None:
-        """Gives the reason if this XLA cannot be trusted to call us."""
-        capsule, state_type = (
-            jax.ffi.pycapsule,
-            ctypes.addressof(self.settings) + _Settings.state_type.offset,
-        )
-        try:
-            jax.devices("cpu")  # until then, JAX would only note the handlers
-            jax.ffi.register_ffi_target(POLL, capsule(self._code["poll"]))
-            if list(self.settings.sizes) != _KNOWN_SIZES:
-                return f"XLA's call frame has an unknown layout, with sizes {list(self.settings.sizes)}"
-            types = {
-                "type_id": capsule(state_type),
-                "type_info": capsule(ctypes.addressof(self._type)),
-            }
-            jax.ffi.register_ffi_type(RUN, types)  # type: ignore[arg-type]
-            stages = {stage: capsule(self._code[stage]) for stage in ("instantiate", "execute")}
-            jax.ffi.register_ffi_target(RUN, stages)
-        except RuntimeError as error:
-            return f"XLA does not accept our handlers: {error}"
-        return None
+    def _register(self) -> None:
+        capsule = jax.ffi.pycapsule
+        jax.devices("cpu")  # until then, JAX would only note the handlers
+        jax.ffi.register_ffi_target(POLL, capsule(self._code["poll"]))
+        if (sizes := list(self.settings.sizes)) != _KNOWN_SIZES:
+            raise Unsupported(f"XLA's call frame has an unknown layout, with the sizes {sizes}")
+        number = ctypes.addressof(self.settings) + _Settings.state_type.offset
+        parts = {"type_id": capsule(number), "type_info": capsule(ctypes.addressof(self._type))}
+        jax.ffi.register_ffi_type(RUN, parts)  # type: ignore[arg-type]
+        stages = {stage: capsule(self._code[stage]) for stage in ("instantiate", "execute")}
+        jax.ffi.register_ffi_target(RUN, stages)
 
     def load(self, source: Source, level: int) -> Claim:
         """Compile a program unless it is loaded. `level` is that for the code outside the steps."""
         key = int.from_bytes(machine_code.digest_of(host(), source, level)[:8], signed=True) or 1
         with self._lock:
-            self._loaded[key] = self._loaded.pop(key, None) or self._compiled(key, source, level)
+            is_new = key not in self._loaded
+            self._loaded[key] = (
+                self._compiled(key, source, level) if is_new else self._loaded.pop(key)
+            )
             claim = self._claims.setdefault(key, Claim(key))
             self._free_unused()
         return claim
@@ -174,14 +167,24 @@ class Runtime:
 
 
 _one_at_a_time = threading.Lock()
-_started = functools.cache(Runtime)
+
+
+@functools.cache
+def _started() -> Runtime | str:
+    """It, or the reason why there is none."""
+    try:
+        return Runtime()
+    except Unsupported as reason:
+        return str(reason)
+    except RuntimeError as error:
+        return f"LLVM or XLA does not accept our handlers: {error}"
 
 
 def runtime() -> Runtime:
     """That of the process, with the present limit on threads."""
     with _one_at_a_time:
         started = _started()
-    if started.refusal:
-        raise Unsupported(started.refusal)
+    if isinstance(started, str):
+        raise Unsupported(started)
     started.settings.threads = thread_limit()
     return started

@@ -10,8 +10,8 @@ class Variation(NamedTuple):
     """The values and the storages that vary.
 
     Attributes:
-        in_lockstep: Whether all orbits take the same turns of every loop of steps, as do the columns
-            of a Jacobian. The lanes then move as one group, and compute once what they share.
+        in_lockstep: Whether all orbits take the same turns of every loop of steps, as the
+            columns of a Jacobian do. The lanes then move as one, and compute once what they share.
     """
 
     varying: set[Any]

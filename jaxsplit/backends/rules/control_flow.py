@@ -13,7 +13,7 @@ from jaxsplit.backends.scalar.entries import (
     type_of,
 )
 from jaxsplit.backends.scalar.statements import PACK, Unsupported, Value
-from jaxsplit.backends.scalar.translation import Operation, Rule, Translation
+from jaxsplit.backends.scalar.translation import Operation, Rule
 from jaxsplit.backends.scalar.views import View, is_small, packed, packs_of, unpacked
 from jaxsplit.tracing.jaxprs import called_by, scan_layout
 from jaxsplit.tracing.kernel import for_one_orbit
@@ -68,7 +68,7 @@ class _LoopState:
         return [array for i, array in enumerate(arrays) if i not in apart]
 
     def first_values(self) -> list[Value]:
-        """Those at the start. Where a pack's entries are alike there, they may yet come to differ."""
+        """Those at the start. A pack's entries may come to differ though they are alike there."""
         values = self._values(self._first)
         if not self._packs:
             return values
@@ -148,8 +148,7 @@ def _scan(op: Operation, *operands: View) -> list[View]:
     if length == 1:
         results = op.translation.run(body, [*fixed, *first, *(table.row(0) for table in tables)])
         return results[:carried] + [row.reshaped((1, *row.shape)) for row in results[carried:]]
-    types = [variable.aval for variable in op.eqn.outvars[carried:]]
-    outputs = [View.in_memory(builder, type_of(a.dtype), a.shape) for a in types]  # type: ignore[attr-defined]
+    outputs = [_in_memory(op, variable.aval) for variable in op.eqn.outvars[carried:]]
     if length == 0:
         return [*first, *outputs]
     with op.translation.reading([*fixed, *tables]):
@@ -170,7 +169,7 @@ def _cond(op: Operation, which: View, *operands: View) -> list[View]:
     branches, builder, number = op.params["branches"], op.builder, which.at()
     if number.op == "constant":
         return op.translation.run(branches[max(0, min(number.detail, len(branches) - 1))], operands)
-    likes = [_blank(op.translation, variable.aval) for variable in op.eqn.outvars]
+    likes = [_blank(op, variable.aval) for variable in op.eqn.outvars]
 
     def take(branch: int) -> list[Value]:
         values: list[Value] = []
@@ -192,8 +191,12 @@ def _cond(op: Operation, which: View, *operands: View) -> list[View]:
     return [_taken(rest, like, False) if like.storage is None else like for like in likes]
 
 
-def _blank(translation: Translation, aval: Any) -> View:
-    return View.blank(translation.builder, type_of(aval.dtype), aval.shape)
+def _blank(op: Operation, aval: Any) -> View:
+    return View.blank(op.builder, type_of(aval.dtype), aval.shape)
+
+
+def _in_memory(op: Operation, aval: Any) -> View:
+    return View.in_memory(op.builder, type_of(aval.dtype), aval.shape)
 
 
 def _platform_index(op: Operation) -> View:
@@ -209,9 +212,7 @@ def _each_orbit(
     """A jaxpr for each of a few orbits in turn. `lanes(array)` has them along its first axis."""
     if count > _MOST_NESTED_ORBITS:
         raise Unsupported(f"it holds a batch of {count:,} orbits")
-    results = [
-        View.in_memory(op.builder, type_of(a.aval.dtype), a.aval.shape) for a in op.eqn.outvars
-    ]  # type: ignore[attr-defined]
+    results = [_in_memory(op, variable.aval) for variable in op.eqn.outvars]
 
     def turn(number: Value, _: Any) -> None:
         rows = [lanes(a).row(number) if has_lanes else a for a, has_lanes in operands]
@@ -229,7 +230,9 @@ def _kernel(op: Operation, *operands: View) -> list[View]:
     if not lanes:
         return op.translation.run(program, operands)
     pairs = list(zip(operands, kernel.laned(operands), strict=True))
-    return _each_orbit(op, program, *lanes, lambda a: a.axes([-1, *range(len(a.shape) - 1)]), pairs)
+    return _each_orbit(
+        op, program, lanes[0], lambda a: a.axes([-1, *range(len(a.shape) - 1)]), pairs
+    )
 
 
 def _region(op: Operation, *operands: View) -> list[View]:

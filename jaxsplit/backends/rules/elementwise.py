@@ -261,28 +261,8 @@ _OF_REAL_NUMBERS: dict[str, Callable[..., Value]] = {
     "log": exponentials.log,
 }
 _OF_DOUBLES: dict[str, Callable[..., Value]] = {
-    **{
-        name: getattr(exponentials, name)
-        for name in [
-            "exp2",
-            "expm1",
-            "log2",
-            "log1p",
-            "logistic",
-            "cbrt",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asinh",
-            "acosh",
-            "atanh",
-        ]
-    },
-    **{
-        name: getattr(trigonometry, name)
-        for name in ["sin", "cos", "tan", "asin", "acos", "atan", "atan2"]
-    },
-    "pow": exponentials.power,
+    **exponentials.FUNCTIONS,
+    **trigonometry.FUNCTIONS,
     **special_functions.FUNCTIONS,
 }
 

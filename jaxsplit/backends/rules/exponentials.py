@@ -7,7 +7,7 @@ both precisions; the rest are for float64.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxsplit.backends.scalar.builder import fma, is_finite, is_nan, where
@@ -271,3 +271,10 @@ def atanh(x: Value) -> Value:
     ratio = Sum.ordered(*Sum.ordered(1, abs(x)).over(Sum.ordered(1, -abs(x))))
     size = where(abs(x).equals(1), INF, 0.5 * _log_of(ratio))
     return where(abs(x) < 1e-8, x, where(abs(x) > 1, NAN, size.with_sign_of(x)))
+
+
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    **{f.__name__: f for f in (exp2, expm1, log2, log1p, logistic, cbrt)},
+    **{f.__name__: f for f in (sinh, cosh, tanh, asinh, acosh, atanh)},
+    "pow": power,
+}

@@ -44,20 +44,21 @@ def _at_any_angle(name: str, x: Value, near: Value) -> Value:
     return builder.branch(test, mended, lambda: [near])[0]
 
 
-def _shifted_sine(quarters: int) -> Callable[[Value], Value]:
-    def function(x: Value) -> Value:
-        turns, sine, cosine = _sine_and_cosine(x)
-        turns += quarters
-        size = where((turns & 1).equals(0), sine.rounded, cosine.rounded)
-        near = (size.view("u8") ^ ((turns >> 1) << 63)).view("f8")
-        if quarters:
-            return _at_any_angle("cos", x, near)
-        return _at_any_angle("sin", x, where(x.equals(0), x, near))
-
-    return function
+def _shifted_sine(x: Value, quarters: int) -> Value:
+    turns, sine, cosine = _sine_and_cosine(x)
+    turns += quarters
+    size = where((turns & 1).equals(0), sine.rounded, cosine.rounded)
+    return (size.view("u8") ^ ((turns >> 1) << 63)).view("f8")
 
 
-sin, cos = _shifted_sine(0), _shifted_sine(1)
+def sin(x: Value) -> Value:
+    """The sine."""
+    return _at_any_angle("sin", x, where(x.equals(0), x, _shifted_sine(x, 0)))
+
+
+def cos(x: Value) -> Value:
+    """The cosine."""
+    return _at_any_angle("cos", x, _shifted_sine(x, 1))
 
 
 def tan(x: Value) -> Value:
@@ -116,3 +117,8 @@ def acos(x: Value) -> Value:
     """The inverse cosine."""
     side = _other_side(x)
     return atan2(side.high, x, x * side.low)
+
+
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    f.__name__: f for f in (sin, cos, tan, asin, acos, atan, atan2)
+}

@@ -168,7 +168,7 @@ class Builder:
         """b − a for a − b, and so for a sum of such differences, if it is at hand; else `None`."""
         if value.op not in ("add", "sub"):
             return None
-        operands = value.operands[::-1]
+        operands: Any = value.operands[::-1]
         if value.op == "add":
             operands = tuple(a.op == "sub" and self._opposite(a) for a in value.operands)
         found = self._known.get((value.op, value.type, operands, None))

@@ -12,9 +12,8 @@ from jaxsplit.backends.scalar.builder import Builder, fma, where
 from jaxsplit.backends.scalar.statements import Unsupported, Value
 
 _PARTS = {"c8": "f4", "c16": "f8"}
-_TYPES = {
-    np.dtype(name): name for name in ["b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"]
-}  # fmt: skip
+_NAMES = "b1", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"
+_TYPES = {np.dtype(name): name for name in _NAMES}
 
 
 @dataclasses.dataclass(frozen=True, slots=True)

@@ -22,8 +22,9 @@ from jaxsplit.tracing.region import Batch
 
 def scalar_form(jaxpr: Any, batch: Batch, rules: Mapping[str, Rule]) -> Builder:
     """The program for each orbit of a batch. It does not depend on the batch's first length."""
-    builder = Builder(packs=batch.count == 1)
-    rest, coordinates = builder.source("orbit", ADDRESS, None, builder.orbit), []
+    builder = Builder(packs=batch.orbits == 1)
+    rest = builder.source("orbit", ADDRESS, None, builder.orbit)
+    coordinates: list[Value] = []
     for length in batch.shape[:0:-1]:
         coordinates.insert(0, builder.op("rem", rest, builder.constant(length, ADDRESS)))
         rest /= length
