@@ -29,6 +29,7 @@ WORKLOADS = [
     "first_result",
     "reading",
 ]
+LARGE_STATES = ["cluster", "tree", "tree_runs", "memory"]  # the rest need no more devices
 TWO_CORES_TOO = ["kepler", "galaxy", "cluster", "tree_runs"]
 
 
@@ -41,7 +42,8 @@ def measure(workload: str, cores: int, path: Path) -> None:
     import jaxsplit as js
     from benchmarks.harness import Bench
 
-    js.use_all_cores()
+    if workload in LARGE_STATES:
+        js.use_all_cores()
     jax.config.update("jax_enable_x64", True)
     bench = Bench(cores)
     importlib.import_module(f"benchmarks.{workload}").run(bench)

@@ -68,6 +68,6 @@ def run(bench: Bench) -> None:
     )
     peer = contender("WHFast", functools.partial(with_rebound, start), compile_seconds=0.0)
     bench.take_turns()
-    bench.faster(ours, peer, 5)
+    bench.faster(ours, peer, 6)
     bench.faster(watched, peer, 1)
     bench.compiles_quickly(ours)

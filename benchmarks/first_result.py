@@ -11,26 +11,46 @@ from benchmarks.harness import Bench, Ratio, Timing
 
 REPEATS = 3
 START = "import jax; jax.config.update('jax_enable_x64', True); jax.numpy.zeros(1)"
-PROGRAM = """
-import jax, jax.numpy as jnp, jaxsplit as js
+HEAD = """
+import jax, jax.numpy as jnp, numpy as np, jaxsplit as js
 jax.config.update("jax_enable_x64", True)
-
+"""
+KEPLER = """
 def end(gm):
     gravity = js.newtonian(lambda t, x, gm: -gm * x / jnp.linalg.norm(x) ** 3, gm)
-    return js.integrate(gravity, js.State([1.0, 0.0], [0.0, 1.2]), 100.0{options}).x[0]
-
-print({call}(1.0))
+    return js.{}.x.sum()
+"""
+ONE = KEPLER.format("integrate(gravity, js.State([1.0, 0.0], [0.0, 1.2]), 100.0)")
+MANY = """
+e = np.linspace(0, 0.6, 4096)
+starts = js.State(np.outer(1 - e, [1, 0]), np.outer(np.sqrt((1 + e) / (1 - e)), [0, 1]))
+""" + KEPLER.format("integrate_batch(gravity, starts, 20 * np.pi)")
+PLANETS = """
+bodies = js.orbits.solar_system()
+print(js.integrate(js.planetary(bodies.masses, G=bodies.G), bodies.state, 36525.0).x)
+"""
+STARS = """
+random = np.random.default_rng(0)
+x = random.normal([8, 0, 0], [1, 0, 0.3], (4096, 3))
+v = random.normal([0, 0.22, 0], 0.02, (4096, 3))
+galaxy = js.conservative(js.potentials.milky_way("MWPotential2014"))
+print(js.integrate_batch(galaxy, js.State(x, v), np.linspace(200, 1000, 5)).x)
 """
 COMMAND = ["-m", "jaxsplit", "run", "solar-system", "--until", "1000yr"]
+# Each with its target: for the command the whole time, and for a script that beyond starting JAX.
+COMMANDS = {"the command, the first time": 4, "the command again": 2.3}
+SCRIPTS = {
+    "one orbit": (ONE + "print(end(1.0))", 0.7),
+    "its gradient": (ONE + "print(jax.grad(end)(1.0))", 1.5),
+    "4,096 orbits": (MANY + "print(end(1.0))", 1.2),
+    "their gradient": (MANY + "print(jax.grad(end)(1.0))", 3),
+    "the solar system": (PLANETS, 2),
+    "4,096 stars": (STARS, 2.5),
+}
 CASES = {
     "starting JAX": ["-c", START],
-    "the command, the first time": COMMAND,
-    "the command again": COMMAND,
-    **{
-        f"a first {name} {how}": ["-c", PROGRAM.format(call=call, options=options)]
-        for name, call in {"orbit": "end", "gradient": "jax.grad(end)"}.items()
-        for how, options in {"at a fixed step": ", dt=0.1", "with a tolerance": ""}.items()
-    },
+    **dict.fromkeys(COMMANDS, COMMAND),
+    **{name: ["-c", HEAD + script] for name, (script, _) in SCRIPTS.items()},
 }
 
 
@@ -56,11 +76,7 @@ def run(bench: Bench) -> None:
     bench.timings += [Timing(name, "", time, 0.0, 0.0, True) for name, time in best.items()]
 
     units = {name: time / best["starting JAX"] for name, time in best.items()}
-    for name, target in {"the command, the first time": 4, "the command again": 2.5}.items():
+    for name, target in COMMANDS.items():
         bench.ratios.append(Ratio(name, units[name], target, at_most=True))
-    for name, target in {"a first orbit": 0.6, "a first gradient": 1.7}.items():
-        fixed, free = units[f"{name} at a fixed step"] - 1, units[f"{name} with a tolerance"] - 1
-        bench.ratios += [
-            Ratio(f"{name} at a fixed step, beyond starting JAX", fixed, target, at_most=True),
-            Ratio(f"{name} with a tolerance, over that", free / fixed, 1.5, at_most=True),
-        ]
+    for name, (_, target) in SCRIPTS.items():
+        bench.ratios.append(Ratio(f"{name}, beyond starting JAX", units[name] - 1, target, True))

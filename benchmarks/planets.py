@@ -115,7 +115,7 @@ def run(bench: Bench) -> None:
     )
     taylor = time_heyoka(bench)
     bench.take_turns()
-    bench.faster(ours, saba, 2)
+    bench.faster(ours, saba, 2.5)
     bench.faster(watched, saba, 1)
     bench.faster(ours, taylor, 1.5)
     bench.compiles_quickly(ours)

@@ -22,8 +22,12 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import is_on_cpu
 from jaxsplit.trees import PyTree
 
+# A device that stopped alone would leave the others waiting for its data, until XLA ended the
+# process. So among several, Ctrl-C is heeded only within a `shard_map` over one of these axes.
+ORBITS_AXIS = "jaxsplit_orbits"
+"""That of devices which exchange nothing until their program has ended."""
 BODIES_AXIS = "jaxsplit_bodies"
-"""The `shard_map` axis of devices that share one system's bodies, and so must stop together."""
+"""That of devices which share one system's bodies. They agree on the round in which they stop."""
 
 _handler_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
 _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(

@@ -14,6 +14,7 @@ import numpy as np
 from jax.interpreters import mlir
 
 from jaxsplit.backends import interrupts
+from jaxsplit.backends.interrupts import BODIES_AXIS, ORBITS_AXIS
 from jaxsplit.backends.native import orbits
 from jaxsplit.backends.native.processor import host
 from jaxsplit.backends.native.runtime import RUN, runtime
@@ -41,11 +42,16 @@ def _is_native_wanted() -> bool:
     return native_allowed.value and os.environ.get("JAXSPLIT_NATIVE", "").strip() != "0"
 
 
+def prefers_native() -> bool:
+    """Whether small states will be native code, which uses every core from one device."""
+    return is_on_cpu() and _is_native_wanted()
+
+
 def in_one_piece(function: Callable[..., PyTree], state: PyTree, *args: PyTree) -> PyTree:
     """`function(*args)`, a whole run. If `state` is small, a CPU makes one call of all of it."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
     is_suited = all(map(is_small, shapes)) and sum(map(np.prod, shapes)) <= _MOST_NUMBERS
-    if is_suited and is_on_cpu() and _is_native_wanted():
+    if is_suited and prefers_native():
         return as_region(function, *args)
     return function(*args)
 
@@ -55,20 +61,27 @@ class _Target(NamedTuple):
 
     Attributes:
         is_partitioned: Whether XLA itself shares the work among the devices, and no `shard_map`.
+        axes: Those of the `shard_map`.
     """
 
     devices: int
     is_partitioned: bool
     is_exported: bool
+    axes: frozenset[str]
 
     @classmethod
     def of(cls, context: Any) -> "_Target":
         axes = context.module_context.axis_context
         mesh = getattr(axes, "mesh", None)
         devices = getattr(axes, "num_devices", 1) if mesh is None else mesh.size
-        is_manual = mesh is not None and set(axes.manual_axes) == set(mesh.axis_names)
+        manual = frozenset(getattr(axes, "manual_axes", ()))
+        is_manual = mesh is not None and manual == set(mesh.axis_names)
         is_exported = context.module_context.lowering_parameters.for_export
-        return cls(devices, devices > 1 and not is_manual, is_exported)
+        return cls(devices, devices > 1 and not is_manual, is_exported, manual)
+
+    def may_stop(self, *safe_axes: str) -> bool:
+        """Whether Ctrl-C may end a loop, given the axes over which that is safe."""
+        return self.devices == 1 or (not self.is_partitioned and self.axes <= set(safe_axes))
 
     def check(self, batch: Batch) -> None:
         if not _is_native_wanted():
@@ -100,6 +113,7 @@ def _native_call(context: Any, traced: Callable[[], Any], batch: Batch) -> Calla
     types = [jax.ShapeDtypeStruct(batch.lengths(axes) + a.shape, a.dtype) for a, axes in outputs]
     tables = np.frombuffer(bytes(builder.tables) or bytes(8), "u4")
     numbers = {"devices": target.devices, "key": claim.key, "orbits": batch.orbits}
+    numbers["stops"] = target.may_stop(ORBITS_AXIS)
     attributes = {name: np.int64(number) for name, number in numbers.items()}
     return functools.partial(jax.ffi.ffi_call(RUN, types), tables, **attributes)
 
@@ -140,8 +154,7 @@ def _lower_kernel(context: Any, *operands: Any, kernel: Kernel) -> Any:
             function = _native_loop(context, kernel, kernel.size)
         except Unsupported as reason:
             _LOG.info("XLA takes a loop of steps, as %s", reason)
-    # Devices that XLA keeps in step might not all see Ctrl-C in the same round.
-    is_plain = target.is_exported or target.is_partitioned
+    is_plain = target.is_exported or not target.may_stop(ORBITS_AXIS, BODIES_AXIS)
     with loops.in_form(loops.Form(interruptible=None if is_plain else interrupts.in_rounds)):
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsplit.arrays import flags_invalid, is_concrete
-from jaxsplit.backends.interrupts import interruptibly
+from jaxsplit.backends.interrupts import ORBITS_AXIS, interruptibly
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.faults import (
@@ -27,7 +27,7 @@ from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.trees import PyTree, part_of
 
-_SPLIT, _WHOLE = PartitionSpec(devices.AXIS), PartitionSpec()
+_SPLIT, _WHOLE = PartitionSpec(ORBITS_AXIS), PartitionSpec()
 
 
 def integrate_batch(
@@ -71,9 +71,13 @@ def integrate_batch(
         axes, count = batch_axes(job, in_axes)
         if is_strict:
             raise_for_orbits(job, axes, unfinite_starts(job, axes))
-        mesh = devices.mesh_for(job) if count > 1 else None
+        mesh = devices.mesh_for(job, ORBITS_AXIS) if count > 1 else None
         choices = choices._replace(orbits=count, shards=1 if mesh is None else mesh.size)
-        solution, last_good = interruptibly(lambda: _run(choices, mesh, axes, job))
+        is_dealt = _needs_dealing(job, axes, count, choices.shards)
+        results = interruptibly(lambda: _run(choices, mesh, axes, is_dealt, job))
+        if mesh is not None and (is_dealt or jax.process_count() > 1):
+            results = _gathered(mesh, count, is_dealt, results)
+        solution, last_good = results
         status = np.asarray(solution.status) if is_concrete(solution.ok) else None
     refused = [] if status is None else np.flatnonzero(status == Status.INVALID_INPUT).tolist()
     if is_strict and status is None:
@@ -115,12 +119,12 @@ def batch_axes(job: Job, in_axes: Any) -> tuple[Axes, int]:
     return tuple(axes), next(iter(sizes))
 
 
-def _check(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> None:
+def _check(choices: Options, mesh: Mesh | None, axes: Axes, is_dealt: bool, job: Job) -> None:
     raise_for_shared(job, axes)
 
 
-@compiled_for(0, 1, 2, check=_check)
-def _run(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
+@compiled_for(0, 1, 2, 3, check=_check)
+def _run(choices: Options, mesh: Mesh | None, axes: Axes, is_dealt: bool, job: Job) -> PyTree:
     leaves, structure = jax.tree.flatten(job)
     pairs = list(zip(leaves, axes, strict=True))
     batched = [jnp.moveaxis(a, axis, 0) for a, axis in pairs if axis is not None]
@@ -133,26 +137,29 @@ def _run(choices: Options, mesh: Mesh | None, axes: Axes, job: Job) -> PyTree:
         return (runner_of_particles(choices, job) or run)(choices, job)
 
     many = jax.vmap(one, (0, None))
-    order = _order_of_work(job, axes, choices.orbits, choices.shards)
     if mesh is not None:
         specs = {"in_specs": (_SPLIT, _WHOLE), "out_specs": _SPLIT}
         many = jax.shard_map(many, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-    if order is None:
-        results = many(batched, shared)
-    else:
-        place = jnp.zeros(choices.orbits, "int32").at[order].set(np.arange(len(order), dtype="i4"))
-        results = part_of(many([a[order] for a in batched], shared), place)
-    if mesh is not None and jax.process_count() > 1:
+    if is_dealt:
+        batched = part_of(batched, devices.interleaved(choices.orbits, choices.shards))
+    return many(batched, shared)
+
+
+@compiled_for(0, 1, 2)
+def _gathered(mesh: Mesh, count: int, is_dealt: bool, results: PyTree) -> PyTree:
+    """The devices' results in the batch's order. As a program apart, it lets each stop alone."""
+    if is_dealt:
+        order = devices.interleaved(count, mesh.size)
+        results = part_of(results, np.unique(order, return_index=True)[1].astype("int32"))
+    if jax.process_count() > 1:
         # Each process gets the whole result, so that a script reads it as it would on one.
         return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _WHOLE))
     return results
 
 
-def _order_of_work(job: Job, axes: Axes, count: int, shards: int) -> Any:
-    """The orbits in the order in which to share them among devices; `None` for as they are."""
+def _needs_dealing(job: Job, axes: Axes, count: int, shards: int) -> bool:
+    """Whether devices must take the orbits in turn, to have as many and as much work each."""
     has_axis = jax.tree.structure(job).unflatten(axes)
     own_steps = any(axis is not None for axis in (has_axis.ts, has_axis.dt, has_axis.steps))
     costs_alike = job.tol is None and job.system.clock is None and not own_steps
-    if count % shards == 0 and (shards == 1 or costs_alike):
-        return None
-    return devices.interleaved(count, shards)
+    return shards > 1 and (count % shards != 0 or not costs_alike)

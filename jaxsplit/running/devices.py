@@ -53,7 +53,7 @@ def use_all_cores() -> int:
     return cores
 
 
-def mesh_for(inputs: PyTree) -> jax.sharding.Mesh | None:
+def mesh_for(inputs: PyTree, axis: str = AXIS) -> jax.sharding.Mesh | None:
     """A line of all devices; `None` if there is one, or the user has placed the work already."""
     devices = jax.devices()
     if len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
@@ -69,7 +69,7 @@ def mesh_for(inputs: PyTree) -> jax.sharding.Mesh | None:
                 return None
             if isinstance(placed, jax.sharding.NamedSharding):
                 devices = list(placed.mesh.devices.flat)  # type: ignore[union-attr]
-    return jax.sharding.Mesh(np.array(devices), (AXIS,))
+    return jax.sharding.Mesh(np.array(devices), (axis,))
 
 
 def interleaved(count: int, shards: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import jax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxsplit.backends.interrupts import BODIES_AXIS, interruptibly
+from jaxsplit.backends.lowering import prefers_native
 from jaxsplit.methods.method import Method
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
@@ -85,15 +86,18 @@ def integrate(
         check=check,
     )
     check_single(job := devices.freed(job))
-    spread = job.system.spread_over(BODIES_AXIS)
-    mesh = (
-        None if spread is None and not runner_of_particles(options, job) else devices.mesh_for(job)
-    )
+    mesh = devices.mesh_for(job) if _gains_from_devices(options, job) else None
     with bar_number(progress) as bar:
         job = job._replace(bar=bar) if progress else job
         solution, last_good = interruptibly(lambda: _run(options, mesh, job))
         report(options, job, solution, last_good)
     return solution
+
+
+def _gains_from_devices(options: Options, job: Job) -> bool:
+    if runner_of_particles(options, job):
+        return jax.process_count() > 1 or not prefers_native()
+    return job.system.spread_over(BODIES_AXIS) is not None
 
 
 def runner_of_particles(options: Options, job: Job) -> Callable[..., Any] | None:

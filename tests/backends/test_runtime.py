@@ -238,26 +238,43 @@ def test_ctrl_c_stops_a_run_that_would_take_days_and_the_next_call_works(is_allo
         np.testing.assert_array_equal(run(1.0), first)
 
 
-@pytest.mark.slow
-def test_ctrl_c_stops_devices_that_share_the_bodies_of_one_system():
-    program = """
-import os, signal, threading, jax, jaxsplit as js
+ON_TWO_DEVICES = """
+import os, signal, threading, jax, jaxsplit as js, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
-stars = js.sample.plummer(1100)
-system = js.nbody(stars.masses, softening=0.1)
-run = lambda t: js.integrate(system, stars.state, t, dt=0.01, method="r2")
-first = run(0.05).x
-threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
-try:
-    run(1e8)
-except KeyboardInterrupt:
-    print((run(0.05).x == first).all())
+stars, options = js.sample.plummer(1100), {"dt": 0.01, "method": "r2"}
+
+def shared_bodies(t):
+    return js.integrate(js.nbody(stars.masses, softening=0.1), stars.state, t, **options).x
+
+def one_long_orbit(t):
+    spring, starts = js.newtonian(lambda t, x: -x), js.State(np.ones(2), np.zeros(2))
+    return js.integrate_batch(spring, starts, [0.05, t], in_axes=(None, 0, 0), **options).x
+
+for run in shared_bodies, one_long_orbit:
+    first = run(0.05)
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        run(1e11)
+    except KeyboardInterrupt:
+        print((run(0.05) == first).all())
+
+line = jax.sharding.NamedSharding(jax.sharding.Mesh(jax.devices(), "line"), jax.P("line"))
+x = jax.device_put(np.ones(4096), line)
+one = lambda x: js.integrate(js.newtonian(lambda t, x: -x), js.State(x, 0.0), 1.0, **options).x
+specs = {"mesh": line.mesh, "in_specs": line.spec, "out_specs": line.spec}
+for whole in jax.vmap(one), jax.shard_map(jax.vmap(one), **specs):
+    program = jax.jit(whole).lower(x).compile()
+    text = program.as_text()
+    print(program(x).sharding == line, "all-gather" in text, "jaxsplit_native" in text)
 """
-    done = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, timeout=300
-    )
-    assert done.stdout == "True\n", done.stderr
+
+
+@pytest.mark.slow
+def test_on_two_devices_ctrl_c_stops_both_and_a_sharded_batch_stays_sharded():
+    command = [sys.executable, "-c", ON_TWO_DEVICES]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.stdout == "True\nTrue\nTrue False False\nTrue False True\n", done.stderr
 
 
 def test_runs_on_several_threads_at_once_do_not_disturb_each_other():

@@ -10,6 +10,8 @@ from common import CIRCLE, gravity, spring
 from scipy.integrate import solve_ivp
 
 import jaxsplit as js
+from jaxsplit.backends.lowering import native_allowed
+from jaxsplit.backends.native import orbits
 
 KEPLER = js.newtonian(gravity, 1.0)
 TOLERANCES = 10.0 ** -np.arange(5, 13)
@@ -210,9 +212,16 @@ def test_derivatives_are_right_at_a_rest_point_and_over_many_steps_too(derivativ
         np.testing.assert_allclose(ours(np.array(p)), wanted, atol=1e-8 * abs(wanted).max())
 
 
-def test_the_memory_of_a_gradient_does_not_depend_on_the_steps():
-    gradient = jax.jit(jax.jacrev(swing)).lower(np.zeros(5)).compile()
-    assert gradient.memory_analysis().temp_size_in_bytes < 2e6
+@pytest.mark.parametrize("is_native", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_the_memory_of_a_gradient_does_not_depend_on_the_steps(is_native, monkeypatch):
+    # XLA plans its own memory, and native code allocates its frames for each thread.
+    sources, written = [], orbits.written
+    monkeypatch.setattr(orbits, "written", lambda *a: sources.append(written(*a)) or sources[-1])
+    with native_allowed(is_native):
+        gradient = jax.jit(jax.jacrev(lambda p: swing(p))).lower(np.zeros(5)).compile()
+    own = [source.shared_bytes + source.frames * source.frame_bytes for source in sources]
+    assert bool(own) == is_native
+    assert gradient.memory_analysis().temp_size_in_bytes + max(own, default=0) < 2e6
 
 
 def chain(y, xp):

@@ -1,6 +1,7 @@
 """What every system promises. Each case depends on time wherever its system can."""
 
 import functools
+import logging
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from convergence import dop853, flat, measured_order, quick_jit
 from jax.tree_util import Partial
 
 import jaxsplit as js
+from jaxsplit.backends.lowering import native_allowed
 
 
 class Case(NamedTuple):
@@ -150,6 +152,17 @@ DISTINCT = [name for name in CASES if not name.endswith(("-carried", "-cayley"))
 every_system = systems(DISTINCT, ["newtonian"])
 
 
+@pytest.fixture(params=["native", pytest.param("XLA", marks=pytest.mark.slow)])
+def back_end(request, caplog):
+    with native_allowed(request.param == "native"), caplog.at_level(logging.INFO, "jaxsplit"):
+        yield
+    if request.param == "native":
+        assert [r.getMessage() for r in caplog.get_records("call") if "XLA takes" in r.msg] == []
+
+
+on_both_back_ends = pytest.mark.usefixtures("back_end")
+
+
 def start_of(case):
     return js.State(case.x, case.v, t=0.3)
 
@@ -164,6 +177,7 @@ def start_of(case):
     ],
 )
 @pytest.mark.parametrize("name", CASES)
+@on_both_back_ends
 def test_error_falls_as_the_order_of_the_method(name, method):
     case = CASES[name]
     exact = functools.partial(dop853, case.equation, start_of(case))
@@ -173,6 +187,7 @@ def test_error_falls_as_the_order_of_the_method(name, method):
 
 @systems(CASES, ["velocity_dependent", "first_order", "planetary"])
 @pytest.mark.unoptimized
+@on_both_back_ends
 def test_with_no_step_the_error_is_within_ten_tolerances(name):
     case, start = CASES[name], start_of(CASES[name])
     exact = dop853(case.equation, start, start.t + case.span)
@@ -218,6 +233,7 @@ def by_backpropagation(name):
 
 
 @every_system
+@on_both_back_ends
 def test_forward_derivatives_under_jit_and_vmap_equal_backpropagation(name):
     scores, times, gradients, time_gradients = by_backpropagation(name)
     directions = np.random.default_rng(0).uniform(0.5, 1.5, KNOBS.shape)
@@ -233,6 +249,7 @@ def test_forward_derivatives_under_jit_and_vmap_equal_backpropagation(name):
 
 
 @every_system
+@on_both_back_ends
 def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
     scores, times, gradients, time_gradients = by_backpropagation(name)
 
@@ -251,6 +268,7 @@ def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
 @pytest.mark.slow
 @every_system
 @pytest.mark.unoptimized
+@on_both_back_ends
 def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name):
     def run(knobs):
         return score(js.integrate(*set_up(name, knobs), 1.0))

@@ -289,9 +289,8 @@ class Instructions:
         """The inverse of `load`."""
         if type == BOOL and width == 1:
             name, type = self.emit(f"zext i1 {name} to i8"), "u1"
-        self.lines.append(
-            f"store {self.type(type, width)} {name}, ptr {pointer}, align {self._align(type, width)}"
-        )
+        align = self._align(type, width)
+        self.lines.append(f"store {self.type(type, width)} {name}, ptr {pointer}, align {align}")
 
     def bytes_of(self, type: str, width: int) -> int:
         """How many these numbers take in memory."""

@@ -18,8 +18,9 @@
 %Program = type { ptr, i64, i64, ptr, ptr, i64, i64, i64, i64, i64, ptr, i64 }
 ; function, offset of the words in a frame, carried words, all words
 %Loop = type { ptr, i64, i64, i64 }
-; program, arguments, results, orbits, frames for a thread, orbits begun, floating-point settings
-%Call = type { ptr, ptr, ptr, i64, i64, i64, [16 x i64] }
+; program, arguments, results, orbits, frames for a thread, orbits begun, floating-point settings,
+; and the flag that stops it
+%Call = type { ptr, ptr, ptr, i64, i64, i64, [16 x i64], ptr }
 ; where to resume, the orbit, the next frame that waits
 %Frame = type { i64, i64, ptr }
 ; The orbits at one loop: the first that waits, how many wait or run, a bit for each lane in use,
@@ -27,6 +28,7 @@
 %Queue = type { ptr, i64, i64, i64, [36 x ptr], [0 x i64] }
 
 @settings = global %Settings zeroinitializer
+@never = private constant i8 0
 @stopped = private constant [37 x i8] c"jaxsplit: Ctrl-C has stopped the run\00"
 @no_memory = private constant [67 x i8] c"jaxsplit: out of memory: save fewer times, or keep less with save=\00"
 @no_code = private constant [82 x i8] c"jaxsplit: this program was compiled in another process: export it with jax.export\00"
@@ -40,8 +42,10 @@ declare i32 @fegetenv(ptr)
 declare i32 @fesetenv(ptr)
 declare i32 @clock_gettime(i32, ptr)
 
-define internal i1 @is_interrupted() #0 {
-  %flag = load volatile i8, ptr @settings
+define internal i1 @is_interrupted(ptr %call) #0 {
+  %at_address = getelementptr %Call, ptr %call, i32 0, i32 7
+  %address = load ptr, ptr %at_address
+  %flag = load volatile i8, ptr %address
   %is_set = icmp ne i8 %flag, 0
   ret i1 %is_set
 }
@@ -219,7 +223,7 @@ take:
   %at_orbit = getelementptr %Frame, ptr %frame, i32 0, i32 1
   store i64 %orbit, ptr %at_orbit
   %is_past = icmp sge i64 %orbit, %count
-  %is_stopped = call i1 @is_interrupted()
+  %is_stopped = call i1 @is_interrupted(ptr %call)
   %is_over = or i1 %is_past, %is_stopped
   br i1 %is_over, label %done, label %run
 run:
@@ -364,7 +368,8 @@ prepare:
   %shared = inttoptr i64 %aligned to ptr
   %queues = getelementptr i8, ptr %shared, i64 %shared_bytes
   %frames = getelementptr i8, ptr %shared, i64 %before_frames
-  store ptr @settings, ptr %shared
+  %flag = extractvalue %Call %whole, 7
+  store ptr %flag, ptr %shared
   call i64 %setup(ptr %shared, ptr %arguments, ptr %results)
   br label %begin
 begin:
@@ -391,7 +396,7 @@ compare:
   br label %choose
 chosen:
   %is_idle = icmp eq i64 %most, 0
-  %is_stopped = call i1 @is_interrupted()
+  %is_stopped = call i1 @is_interrupted(ptr %call)
   %is_over = or i1 %is_idle, %is_stopped
   br i1 %is_over, label %finish, label %run
 run:
@@ -432,7 +437,8 @@ define internal i64 @parts(i64 %whole, i64 %part) #1 {
   ret i64 %parts
 }
 
-; The attributes are the number of devices that share the cores, the key, and the number of orbits.
+; The attributes are the number of devices that share the cores, the key, the number of orbits,
+; and whether Ctrl-C may stop the call.
 define ptr @execute(ptr %frame) #1 {
 entry:
   %call = alloca %Call
@@ -472,12 +478,16 @@ run:
   %c = insertvalue %Call %b, ptr %results, 2
   %d = insertvalue %Call %c, i64 %orbits, 3
   %e = insertvalue %Call %d, i64 %frames, 4
-  store %Call %e, ptr %call
+  %stops = call i64 @attribute(ptr %frame, i32 3)
+  %must_finish = icmp eq i64 %stops, 0
+  %flag = select i1 %must_finish, ptr @never, ptr @settings
+  %f = insertvalue %Call %e, ptr %flag, 7
+  store %Call %f, ptr %call
   %rounding = getelementptr %Call, ptr %call, i32 0, i32 6
   call i32 @fegetenv(ptr %rounding)
   %others = sub i64 %threads, 1
   call void @share(ptr %call, i64 %others)
-  %is_stopped = call i1 @is_interrupted()
+  %is_stopped = call i1 @is_interrupted(ptr %call)
   br i1 %is_stopped, label %cancelled, label %count
 cancelled:
   %cancellation = call ptr @error(ptr %frame, ptr @stopped, i32 1)
@@ -537,7 +547,8 @@ pace:
   %fitting = udiv i32 %aim, %measured
   %few_enough = call i32 @llvm.umin.i32(i32 %fitting, i32 16777216)
   %planned = call i32 @llvm.umax.i32(i32 %few_enough, i32 1)
-  %is_stopped = call i1 @is_interrupted()
+  %flag = load volatile i8, ptr @settings
+  %is_stopped = icmp ne i8 %flag, 0
   %allowed = select i1 %is_stopped, i32 0, i32 %planned
   %results = getelementptr %CallFrame, ptr %frame, i32 0, i32 6
   %output = call ptr @first_data(ptr %results)
