@@ -71,9 +71,9 @@ class FunctionWriter:
         self._flag = self.code.emit("load ptr, ptr %shared")
 
     def text(self, signature: str) -> str:
-        """The whole definition. It returns at once, with no result, when it is interrupted."""
+        """The whole definition. It returns −1 at once when it is interrupted."""
         lines = "\n".join(self.code.lines)
-        return f"define i64 {signature} #0 {{\n{lines}\ninterrupted:\nret i64 0\n}}"
+        return f"define i64 {signature} #0 {{\n{lines}\ninterrupted:\nret i64 -1\n}}"
 
     def width(self, value: Value) -> int:
         """How many numbers stand for a value."""

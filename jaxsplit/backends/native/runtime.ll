@@ -29,6 +29,7 @@
 
 @settings = global %Settings zeroinitializer
 @never = private constant i8 0
+@always = private constant i8 1
 @stopped = private constant [37 x i8] c"jaxsplit: Ctrl-C has stopped the run\00"
 @no_memory = private constant [67 x i8] c"jaxsplit: out of memory: save fewer times, or keep less with save=\00"
 @no_code = private constant [82 x i8] c"jaxsplit: this program was compiled in another process: export it with jax.export\00"
@@ -42,12 +43,22 @@ declare i32 @fegetenv(ptr)
 declare i32 @fesetenv(ptr)
 declare i32 @clock_gettime(i32, ptr)
 
-define internal i1 @is_interrupted(ptr %call) #0 {
+; A call that has left work undone stays stopped, though Python may clear the flag meanwhile.
+; A program's function tells of that by a negative result.
+define internal i1 @is_interrupted(ptr %call, i64 %result) #0 {
+entry:
   %at_address = getelementptr %Call, ptr %call, i32 0, i32 7
-  %address = load ptr, ptr %at_address
+  %address = load atomic ptr, ptr %at_address monotonic, align 8
   %flag = load volatile i8, ptr %address
   %is_set = icmp ne i8 %flag, 0
-  ret i1 %is_set
+  %has_left = icmp slt i64 %result, 0
+  %is_stopped = or i1 %is_set, %has_left
+  br i1 %is_stopped, label %stop, label %go_on
+stop:
+  store atomic ptr @always, ptr %at_address monotonic, align 8
+  ret i1 true
+go_on:
+  ret i1 false
 }
 
 define void @on_interrupt(i32 %signal) #1 {
@@ -223,7 +234,7 @@ take:
   %at_orbit = getelementptr %Frame, ptr %frame, i32 0, i32 1
   store i64 %orbit, ptr %at_orbit
   %is_past = icmp sge i64 %orbit, %count
-  %is_stopped = call i1 @is_interrupted(ptr %call)
+  %is_stopped = call i1 @is_interrupted(ptr %call, i64 0)
   %is_over = or i1 %is_past, %is_stopped
   br i1 %is_over, label %done, label %run
 run:
@@ -231,6 +242,9 @@ run:
   %function = load ptr, ptr %at_function
   %reached = call i64 %function(ptr %shared, ptr %frame)
   store i64 %reached, ptr %frame
+  %has_left = call i1 @is_interrupted(ptr %call, i64 %reached)
+  br i1 %has_left, label %done, label %reach
+reach:
   %has_finished = icmp eq i64 %reached, 0
   br i1 %has_finished, label %take, label %wait
 wait:
@@ -314,7 +328,8 @@ step:
   %ended = call i64 %function(ptr %shared, ptr %words, i64 %active)
   %still_active = xor i64 %active, %ended
   store i64 %still_active, ptr %at_active
-  br label %empty
+  %has_left = call i1 @is_interrupted(ptr %call, i64 %ended)
+  br i1 %has_left, label %done, label %empty
 empty:
   %leaving = phi i64 [%ended, %step], [%others, %leave]
   %is_done = icmp eq i64 %leaving, 0
@@ -370,7 +385,8 @@ prepare:
   %frames = getelementptr i8, ptr %shared, i64 %before_frames
   %flag = extractvalue %Call %whole, 7
   store ptr %flag, ptr %shared
-  call i64 %setup(ptr %shared, ptr %arguments, ptr %results)
+  %prepared = call i64 %setup(ptr %shared, ptr %arguments, ptr %results)
+  call i1 @is_interrupted(ptr %call, i64 %prepared)
   br label %begin
 begin:
   %offset = phi i64 [0, %prepare], [%next_offset, %begin]
@@ -396,7 +412,7 @@ compare:
   br label %choose
 chosen:
   %is_idle = icmp eq i64 %most, 0
-  %is_stopped = call i1 @is_interrupted(ptr %call)
+  %is_stopped = call i1 @is_interrupted(ptr %call, i64 0)
   %is_over = or i1 %is_idle, %is_stopped
   br i1 %is_over, label %finish, label %run
 run:
@@ -487,7 +503,7 @@ run:
   call i32 @fegetenv(ptr %rounding)
   %others = sub i64 %threads, 1
   call void @share(ptr %call, i64 %others)
-  %is_stopped = call i1 @is_interrupted(ptr %call)
+  %is_stopped = call i1 @is_interrupted(ptr %call, i64 0)
   br i1 %is_stopped, label %cancelled, label %count
 cancelled:
   %cancellation = call ptr @error(ptr %frame, ptr @stopped, i32 1)
