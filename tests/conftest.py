@@ -37,6 +37,15 @@ def _float32_is_news_again():
     warn_once_of_float32.cache_clear()
 
 
+@pytest.fixture(autouse=True)
+def _native_code_has_no_fault(caplog):
+    """XLA would take over, and the test would pass."""
+    yield
+    faults = [r for r in caplog.get_records("call") if r.name == "jaxsplit" and r.exc_info]
+    if faults:
+        raise faults[0].exc_info[1]
+
+
 @pytest.fixture(scope="session")
 def data_file():
     """Find a file of published data, which the repository does not hold, or skip the test."""

@@ -1,11 +1,12 @@
 """How runs are lowered for a CPU: as native code where that can be, and else by XLA."""
 
+import contextlib
 import functools
 import logging
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -31,8 +32,9 @@ from jaxsplit.trees import PyTree
 
 _LOG = logging.getLogger("jaxsplit")
 _MOST_NUMBERS = 1024  # that a step of native code works on
-# From so many operations outside the steps on, optimizing those repays its time in a few calls.
-_WORTH_OPTIMIZING = 20_000_000
+_MOST_REGION_BYTES = 2**28  # for one orbit. Each array of native code has memory of its own
+# Code outside the steps is optimized if a call runs it this often. That takes five times as long.
+_WORTH_OPTIMIZING = 16
 
 native_allowed = jax.make_user_context(True)
 """Within `native_allowed(False)`, all is left to XLA. JAX's caches keep the two apart."""
@@ -95,16 +97,33 @@ class _Target(NamedTuple):
             raise Unsupported("jit shards the batch, and not integrate_batch or shard_map")
 
 
-def _native_call(context: Any, traced: Callable[[], Any], batch: Batch) -> Callable[..., Any]:
+@contextlib.contextmanager
+def _faults_left_to_xla() -> Iterator[None]:
+    """A fault of ours in making native code need not stop a run that XLA can take."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        _LOG.warning("native code could not be made, which is a fault in jaxsplit", exc_info=True)
+        raise Unsupported(f"making native code raised {type(error).__name__}") from error
+
+
+def _native_call(
+    context: Any, traced: Callable[[], Any], batch: Batch, most_bytes: float = math.inf
+) -> Callable[..., Any]:
     """A function of JAX arrays that runs the jaxpr `traced()` for each orbit of the batch."""
     (target := _Target.of(context)).check(batch)
-    started, began = runtime(), time.perf_counter()
-    builder = scalar_form(jaxpr := traced(), batch, RULES)
+    started, began, jaxpr = runtime(), time.perf_counter(), traced()
     threads = math.ceil(started.settings.threads / target.devices)
     # A program for a batch has lanes even if each thread is to take only one orbit.
     share = max(math.ceil(batch.orbits / threads), min(batch.orbits, 2))
-    source = orbits.written(builder, host(), share)
-    claim = started.load(source, int(source.orbit_work * batch.orbits >= _WORTH_OPTIMIZING))
+    with _faults_left_to_xla():
+        builder = scalar_form(jaxpr, batch, RULES)
+        source = orbits.written(builder, host(), share)
+        if source.shared_bytes + source.frame_bytes > most_bytes:
+            raise Unsupported("its arrays are so large that they had better share memory")
+        claim = started.load(source, int(source.repeats * batch.orbits >= _WORTH_OPTIMIZING))
     context.module_context.add_keepalive(claim)
     message = "native code for %d orbit(s), %d at a time, made in %.2f s"
     _LOG.info(message, batch.orbits, source.lanes, time.perf_counter() - began)
@@ -120,7 +139,7 @@ def _native_call(context: Any, traced: Callable[[], Any], batch: Batch) -> Calla
 
 def _lower_region(context: Any, *operands: Any, jaxpr: Any, batch: Batch) -> Any:
     try:
-        function = _native_call(context, lambda: jaxpr, batch)
+        function = _native_call(context, lambda: jaxpr, batch, _MOST_REGION_BYTES)
     except Unsupported as reason:
         _LOG.debug("XLA takes the start and the end of a run, as %s", reason)
         function = functools.partial(written_out, jaxpr=jaxpr, batch=batch)

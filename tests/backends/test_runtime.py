@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -129,6 +130,13 @@ def test_an_unknown_processor_or_call_frame_falls_back_to_xla(unknown, monkeypat
     assert "XLA takes" in caplog.text and unknown in caplog.text
 
 
+def test_a_fault_in_a_rule_is_logged_and_xla_takes_the_run(monkeypatch):
+    monkeypatch.setitem(RULES, "neg", lambda op, x: 1 / 0)
+    with mock.patch.object(lowering._LOG, "warning") as warning:
+        assert jax.jit(in_a_step(jnp.negative))(2.0) == -2
+    assert "a fault in jaxsplit" in warning.call_args.args[0]
+
+
 def test_an_exported_program_has_no_call_to_our_code():
     exported = jax.export.export(jax.jit(lambda gm: kepler(gm, dt=0.1, method="r2")))(1.0)
     assert "custom_call @jaxsplit" not in exported.mlir_module()
@@ -215,6 +223,13 @@ def test_code_is_freed_once_no_executable_holds_it_and_not_before(monkeypatch):
     assert result == -10
 
 
+def test_the_start_and_end_of_a_run_with_very_many_rows_are_left_to_xla(caplog):
+    ts = jax.ShapeDtypeStruct((10**7,), float)
+    with caplog.at_level(logging.DEBUG, "jaxsplit"):
+        jax.jit(lambda ts: js.integrate(js.newtonian(spring, 1.0), CIRCLE, ts, dt=0.1).x).lower(ts)
+    assert "had better share memory" in caplog.text and "native code for 1" in caplog.text
+
+
 def test_a_failure_to_allocate_is_an_error_and_not_a_crash(monkeypatch):
     written = orbits.written
     monkeypatch.setattr(orbits, "written", lambda *args: written(*args)._replace(frame_bytes=2**60))
@@ -222,9 +237,18 @@ def test_a_failure_to_allocate_is_an_error_and_not_a_crash(monkeypatch):
         natively(in_a_step(jnp.cos), 1.0)
 
 
+@pytest.fixture
+def _as_in_a_terminal():
+    """A process that was started in the background ignores the signal."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("_as_in_a_terminal")
 @pytest.mark.parametrize("is_allowed", [True, False], ids=["native", "XLA"])
 @pytest.mark.parametrize("shape", [(), pytest.param((40,), marks=pytest.mark.slow)])
-def test_ctrl_c_stops_a_run_that_would_take_days_and_the_next_call_works(is_allowed, shape):
+def test_ctrl_c_stops_a_run_that_would_take_minutes_and_the_next_call_works(is_allowed, shape):
     def run(t):
         integrate = js.integrate_batch if shape else js.integrate
         start = js.State(np.ones(shape), np.zeros(shape))
@@ -234,7 +258,7 @@ def test_ctrl_c_stops_a_run_that_would_take_days_and_the_next_call_works(is_allo
         first = np.asarray(run(1.0))
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
         with pytest.raises(KeyboardInterrupt):
-            run(1e12)
+            run(1e8)
         np.testing.assert_array_equal(run(1.0), first)
 
 
@@ -242,6 +266,7 @@ ON_TWO_DEVICES = """
 import os, signal, threading, jax, jaxsplit as js, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
+signal.signal(signal.SIGINT, signal.default_int_handler)
 stars, options = js.sample.plummer(1100), {"dt": 0.01, "method": "r2"}
 
 def shared_bodies(t):

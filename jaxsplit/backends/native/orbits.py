@@ -6,7 +6,9 @@ when its lane has left that. So no orbit waits for another, and most of the prog
 single numbers, which compiles several times as fast.
 """
 
-from typing import NamedTuple
+import collections
+import math
+from typing import Any, NamedTuple
 
 from jaxsplit.backends.native.functions import Area, FunctionWriter, Module
 from jaxsplit.backends.native.instructions import METADATA
@@ -16,7 +18,7 @@ from jaxsplit.backends.native.steps import Steps, load_words, store_words
 from jaxsplit.backends.native.variation import Variation, owners, statements_in, variation_of
 from jaxsplit.backends.scalar.builder import Builder
 from jaxsplit.backends.scalar.program import needed_by
-from jaxsplit.backends.scalar.statements import Block, Branch, Loop, Store, Unsupported, Value
+from jaxsplit.backends.scalar.statements import Block, Branch, Loop, Unsupported, Value
 
 FINISHED = 0
 _FRAME_HEADER = 24  # where to resume, the orbit's number, and the next frame in a queue
@@ -39,7 +41,7 @@ class Source(NamedTuple):
     Attributes:
         frames: How many orbits a thread has under way. With one for each lane of each loop, some
             loop can always fill its lanes.
-        orbit_work: About how many operations one orbit needs outside the loops of steps.
+        repeats: About how often one orbit runs each operation outside the loops of steps.
     """
 
     orbits: str
@@ -49,7 +51,7 @@ class Source(NamedTuple):
     shared_bytes: int
     frame_bytes: int
     loops: list[LoopLayout]
-    orbit_work: int
+    repeats: int
 
 
 class _Orbit(FunctionWriter):
@@ -97,19 +99,13 @@ class _Orbit(FunctionWriter):
                 self.define(value, load_words(code, pointer, value.type, self.width(value)))
 
 
-def _work(block: Block, needed: set[object]) -> int:
-    """The operations outside the loops of steps. A loop of unknown length counts for one turn."""
-    total = 0
-    for statement in block.statements:
-        if isinstance(statement, Loop):
-            total += (
-                0 if statement.is_steps else (statement.turns or 1) * _work(statement.body, needed)
-            )
-        elif isinstance(statement, Branch):
-            total += sum(_work(side, needed) for side in statement.blocks)
-        else:
-            total += (statement.storage if isinstance(statement, Store) else statement) in needed
-    return total
+def _repeats(orbit: Block, needed: set[object]) -> int:
+    """A loop of unknown length counts for one turn."""
+    values = (s for s in statements_in(orbit) if type(s) is Value and s in needed)
+    sizes = collections.Counter(value.block for value in values if not value.block.in_steps)
+    turns = {b: math.prod(getattr(a, "turns", 1) or 1 for a in owners(b)) for b in sizes}
+    executed = sum(turns[block] * size for block, size in sizes.items())
+    return max(1, executed // max(sizes.total(), 1))
 
 
 def _lanes(processor: Processor, number_bytes: int, vectors: int, orbits: int) -> int:
@@ -121,12 +117,12 @@ def _lanes(processor: Processor, number_bytes: int, vectors: int, orbits: int) -
 def written(builder: Builder, processor: Processor, orbits_per_thread: int) -> Source:
     """The text of a program."""
     needed = needed_by(builder.results)
-    loops = [
-        s for s in statements_in(builder.orbit) if type(s) is Loop and s.is_steps and s in needed
-    ]
-    values = [
-        s for loop in loops for s in statements_in(loop.body) if type(s) is Value and s in needed
-    ]
+
+    def needed_in(block: Block, kind: type) -> list[Any]:
+        return [s for s in statements_in(block) if type(s) is kind and s in needed]
+
+    loops = [loop for loop in needed_in(builder.orbit, Loop) if loop.is_steps]
+    values = [value for loop in loops for value in needed_in(loop.body, Value)]
     if len(values) > _MOST_OPERATIONS:
         raise Unsupported(f"a step has over {_MOST_OPERATIONS:,} operations on single numbers")
     number_bytes = 8 if any(value.type == "f8" for value in values) else 4
@@ -160,5 +156,5 @@ def written(builder: Builder, processor: Processor, orbits_per_thread: int) -> S
         module.shared.size,
         orbit.area.size,
         orbit.layouts,
-        _work(builder.orbit, needed),
+        _repeats(builder.orbit, needed),
     )

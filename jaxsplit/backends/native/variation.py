@@ -1,6 +1,7 @@
 """Which values must be vectors, as they may differ between the orbits in the lanes."""
 
-from collections.abc import Iterator
+import collections
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxsplit.backends.scalar.statements import Block, Branch, Loop, Statement, Store, Value
@@ -34,58 +35,54 @@ def owners(block: Block | None) -> list[Loop | Branch]:
     return [] if block is None or block.owner is None else [block.owner, *owners(block.parent)]
 
 
-def _is_decided_by(block: Block, varying: set[Any]) -> bool:
-    return any((a.goes_on if isinstance(a, Loop) else a.test) in varying for a in owners(block))
+def _test_of(owner: Loop | Branch) -> Value:
+    return owner.goes_on if isinstance(owner, Loop) else owner.test
 
 
-def _spread(varying: set[Any], statements: list[Statement], gives_up: Any = bool) -> set[Any]:
-    count = 0
-    while count < (count := len(varying)) and not gives_up():
-        for s in statements:
-            if type(s) is Value:
-                sources: Any = s.operands
-                if s.op in ("load", "last"):
-                    sources = (
-                        *sources,
-                        s.detail[0].carried[s.detail[1]] if s.op == "last" else s.detail[0],
-                    )
-                if not varying.isdisjoint(sources):
-                    varying.add(s)
-            elif type(s) is Store:
-                if s.index in varying or s.value in varying or _is_decided_by(s.block, varying):
-                    varying.add(s.storage)
-            elif isinstance(s, Loop):
-                parts = zip(s.carried, s.first, s.following, strict=True)
-                varying.update(
-                    a for a, *rest in parts if not varying.isdisjoint((s.goes_on, *rest))
-                )
-            elif isinstance(s, Branch):
-                parts = zip(s.results, *s.outcomes, strict=True)
-                varying.update(a for a, *rest in parts if not varying.isdisjoint((s.test, *rest)))
-    return varying
+def _results_and_sources(statement: Statement) -> Iterator[tuple[Any, Sequence[Any]]]:
+    """Each value or storage that a statement sets, with all that can make it vary."""
+    if isinstance(statement, Store):
+        tests = map(_test_of, owners(statement.block))
+        yield statement.storage, (statement.index, statement.value, *tests)
+    elif isinstance(statement, Loop):
+        for value, *sources in zip(
+            statement.carried, statement.first, statement.following, strict=True
+        ):
+            yield value, (statement.goes_on, *sources)
+    elif isinstance(statement, Branch):
+        for value, *sources in zip(statement.results, *statement.outcomes, strict=True):
+            yield value, (statement.test, *sources)
+    elif statement.op == "last":
+        loop, place = statement.detail
+        yield statement, (loop.carried[place],)
+    elif statement.op == "load":
+        yield statement, (*statement.operands, statement.detail[0])
+    else:
+        yield statement, statement.operands
+
+
+def _reached(first: Iterable[Any], dependents: dict[Any, list[Any]]) -> set[Any]:
+    found, waiting = set(), list(first)
+    while waiting:
+        if (part := waiting.pop()) not in found:
+            found.add(part)
+            waiting += dependents.get(part, ())
+    return found
 
 
 def variation_of(orbit: Block, steps: list[Loop], needed: set[Any]) -> Variation:
     """For a program with these loops of steps."""
-    statements = [
-        s for s in statements_in(orbit) if (s.storage if type(s) is Store else s) in needed
-    ]
-    # A loop's values are looked at before its body too, which saves a pass for each level.
-    statements = [s for s in statements if type(s) is Loop] + statements
-    varying: set[Any] = {s for s in statements if type(s) is Value and s.op == "orbit"}
-
-    def orbits_part() -> bool:
-        return any(_is_decided_by(loop.body, varying) for loop in steps)
-
-    _spread(varying, statements, orbits_part)
-    if not orbits_part():
+    dependents = collections.defaultdict(list)
+    of_one_orbit = [value for loop in steps for value in loop.carried]
+    for statement in statements_in(orbit):
+        for result, sources in _results_and_sources(statement):
+            if result in needed:
+                for source in sources:
+                    dependents[source].append(result)
+                if type(result) is Value and not result.block.in_steps:
+                    of_one_orbit.append(result)
+    varying = _reached((value for value in of_one_orbit if value.op == "orbit"), dependents)
+    if varying.isdisjoint(_test_of(owner) for loop in steps for owner in owners(loop.body)):
         return Variation(varying, True)
     # Any lane may then hold any orbit at any point of its run.
-    for s in statements:
-        if isinstance(s, Value) and not s.block.in_steps:
-            varying.add(s)
-        elif isinstance(s, Loop) and (s.is_steps or not s.body.in_steps):
-            varying.update(s.carried)
-        elif isinstance(s, Branch) and not s.blocks[0].in_steps:
-            varying.update(s.results)
-    return Variation(_spread(varying, statements), False)
+    return Variation(_reached(of_one_orbit, dependents), False)

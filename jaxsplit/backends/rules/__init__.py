@@ -1,6 +1,6 @@
 """One rule for each of JAX's operations, which writes it in the scalar form."""
 
-from jaxsplit.backends.rules import control_flow, elementwise, indexing, reductions, shapes
+from jaxsplit.backends.rules import control_flow, elementwise, indexing, reductions, shapes, sorting
 from jaxsplit.backends.scalar.translation import Rule
 
 RULES: dict[str, Rule] = {
@@ -8,5 +8,6 @@ RULES: dict[str, Rule] = {
     **shapes.RULES,
     **indexing.RULES,
     **reductions.RULES,
+    **sorting.RULES,
     **control_flow.RULES,
 }

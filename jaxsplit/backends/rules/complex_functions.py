@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from jaxsplit.backends.rules import exponentials as real, trigonometry as circular
-from jaxsplit.backends.scalar.builder import fma, is_nan, where
 from jaxsplit.backends.scalar.entries import Complex, chosen
+from jaxsplit.backends.scalar.formulas import fma, is_nan, where
 from jaxsplit.backends.scalar.statements import Value
 
 

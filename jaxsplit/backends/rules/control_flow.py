@@ -12,9 +12,10 @@ from jaxsplit.backends.scalar.entries import (
     parts_of,
     type_of,
 )
+from jaxsplit.backends.scalar.mapping import packed, packs_of, unpacked
 from jaxsplit.backends.scalar.statements import PACK, Unsupported, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
-from jaxsplit.backends.scalar.views import View, is_small, packed, packs_of, unpacked
+from jaxsplit.backends.scalar.views import View, is_small
 from jaxsplit.tracing.jaxprs import called_by, scan_layout
 from jaxsplit.tracing.kernel import for_one_orbit
 from jaxsplit.tracing.loops import is_loop_of_steps

@@ -13,7 +13,6 @@ from jaxsplit.backends.rules import (
     special_functions,
     trigonometry,
 )
-from jaxsplit.backends.scalar.builder import call, fma, is_finite, is_nan, where
 from jaxsplit.backends.scalar.entries import (
     Complex,
     Entry,
@@ -22,9 +21,11 @@ from jaxsplit.backends.scalar.entries import (
     part_types,
     partwise,
 )
+from jaxsplit.backends.scalar.formulas import call, fma, is_finite, is_nan, where
+from jaxsplit.backends.scalar.mapping import mapped
 from jaxsplit.backends.scalar.statements import BOOL, Unsupported, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
-from jaxsplit.backends.scalar.views import View, is_small, mapped
+from jaxsplit.backends.scalar.views import View, is_small
 
 
 class Product(NamedTuple):

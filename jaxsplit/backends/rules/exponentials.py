@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxsplit.backends.scalar.builder import fma, is_finite, is_nan, where
+from jaxsplit.backends.scalar.formulas import fma, is_finite, is_nan, where
 from jaxsplit.backends.scalar.statements import Value
 
 INF, NAN = math.inf, math.nan

@@ -1,4 +1,4 @@
-"""Rules for reading and writing at places that are computed, and for sorting.
+"""Rules for reading and writing at places that are computed.
 
 Every index is clamped before it is used, also where JAX's caller has promised that it is in range.
 A lane with no orbit, or on the other side of a branch, keeps no promise.
@@ -11,25 +11,18 @@ from typing import Any
 
 from jax import lax
 
-from jaxsplit.backends.rules.elementwise import in_total_order, maximum, minimum
-from jaxsplit.backends.scalar.builder import is_nan, where
+from jaxsplit.backends.rules.elementwise import maximum, minimum
 from jaxsplit.backends.scalar.entries import Entry, chosen, constant_entry
+from jaxsplit.backends.scalar.mapping import tabulated
 from jaxsplit.backends.scalar.statements import BOOL, INDEX, Unsupported, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
-from jaxsplit.backends.scalar.views import (
-    Index,
-    View,
-    allow_loop,
-    for_each,
-    indices,
-    is_small,
-    tabulated,
-)
+from jaxsplit.backends.scalar.views import Index, View, for_each, indices, is_small
 
 _MOST_CHOICES = 32  # for an update of a small array by choosing, and not in memory
 
 
-def _clamped(index: Value, last: int) -> Any:
+def clamped(index: Value, last: int) -> Any:
+    """The nearest index from 0 to `last`: a Python integer if that is known."""
     if index.op == "constant" or last == 0:
         return max(0, min(index.detail, last)) if last else 0
     wide = index if index.type[1] in "48" else index.astype(INDEX)
@@ -38,7 +31,7 @@ def _clamped(index: Value, last: int) -> Any:
 
 def _first_of_window(x: View, shape: Sequence[int], starts: Sequence[View]) -> list[Any]:
     triples = zip(starts, x.shape, shape, strict=True)
-    return [_clamped(start.at(), n - size) for start, n, size in triples]
+    return [clamped(start.at(), n - size) for start, n, size in triples]
 
 
 def _dynamic_slice(op: Operation, x: View, *starts: View) -> View:
@@ -100,7 +93,7 @@ class _Windows:
             start = self._starts.at([*outer, k])
             start = start if start.type[1] in "48" else start.astype(INDEX)
             last = self._operand.shape[axis] - self._sizes.get(axis, 1)
-            place[axis] = _clamped(start, last)
+            place[axis] = clamped(start, last)
             is_inside &= (start >= 0) & (start <= last)
         for axis, other in zip(self._batch, self._batch_of_starts, strict=True):
             place[axis] = outer[other]
@@ -162,82 +155,6 @@ def _scatter(combine: Callable[[Entry, Entry], Entry]) -> Rule:
     return rule
 
 
-def _precedes(first: Sequence[Value], second: Sequence[Value]) -> Value:
-    """In the order of words in a dictionary. Zeros are alike, and so are NaNs, which come last."""
-
-    def key(x: Value) -> Value:
-        if x.type[0] == "f":
-            x = where(is_nan(x), float("nan"), where(x.equals(0), 0, x))
-        return in_total_order(x)
-
-    answer = first[0].builder.constant(False, BOOL)
-    for a, b in zip(map(key, first[::-1]), map(key, second[::-1]), strict=True):
-        answer = (a < b) | (a.equals(b) & answer)
-    return answer
-
-
-def _sorted_order(keys: Sequence[View]) -> View:
-    """By merging runs of 1, 2, 4 and so on, which keeps equal keys in their order."""
-    builder, (count,) = keys[0].builder, keys[0].shape
-    orders, passes = View.in_memory(builder, INDEX, (2, count)), (count - 1).bit_length()
-    builder.count(count, [], lambda i, _: orders.put([0, i], i))
-
-    def one_pass(number: Value, _: Any) -> None:
-        source, run = number & 1, builder.constant(1, INDEX) << number
-
-        def take(i: Value, heads: list[Value]) -> list[Value]:
-            first = i & -(2 * run)
-            middle, end = (first + run).at_most(count), (first + 2 * run).at_most(count)
-            left, right = (
-                where(i.equals(first), first, heads[0]),
-                where(i.equals(first), middle, heads[1]),
-            )
-            builder.changes(orders.storage)  # type: ignore[arg-type]
-            a, b = (
-                _clamped(orders.at([source, _clamped(j, count - 1)]), count - 1)
-                for j in (left, right)
-            )
-            is_before = _precedes([key.at([b]) for key in keys], [key.at([a]) for key in keys])
-            takes_right = (right < end) & ((left >= middle) | is_before)
-            orders.put([1 - source, i], where(takes_right, b, a))
-            return [left + (~takes_right).astype(INDEX), right + takes_right.astype(INDEX)]
-
-        builder.count(count, [builder.constant(0, INDEX)] * 2, take)
-
-    builder.count(passes, [], one_pass)
-    return orders.row(passes % 2)
-
-
-def _sort(op: Operation, *arrays: View) -> Sequence[View]:
-    if arrays[0].size <= 1 or op.shape[op.params["dimension"]] == 1:
-        return arrays
-    if any(array.type[0] == "c" for array in arrays[: op.params["num_keys"]]):
-        raise Unsupported("there is no rule for sorting complex numbers")
-    allow_loop(op.builder, op.shape)
-    axis = op.params["dimension"]
-    others = [i for i in range(len(op.shape)) if i != axis]
-    results = [View.in_memory(op.builder, array.type, op.shape) for array in arrays]
-
-    def sort_line(index: Index) -> None:
-        def line(array: View) -> View:
-            return (
-                array.axes([*others, axis])
-                .window(index, op.shape)
-                .strided([op.shape[axis]], [array.strides[axis]])
-            )
-
-        order = _sorted_order([line(array) for array in arrays[: op.params["num_keys"]]])
-
-        def move(i: Value, _: Any) -> None:
-            for array, result in zip(arrays, results, strict=True):
-                line(result).put([i], line(array).at([_clamped(order.at([i]), order.size - 1)]))
-
-        op.builder.count(order.size, [], move)
-
-    for_each(op.builder, tuple(op.shape[i] for i in others), sort_line)
-    return results
-
-
 RULES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
@@ -248,5 +165,4 @@ RULES: dict[str, Rule] = {
     "scatter-mul": _scatter(operator.mul),
     "scatter-max": _scatter(maximum),
     "scatter-min": _scatter(minimum),
-    "sort": _sort,
 }

@@ -15,20 +15,12 @@ from jaxsplit.backends.rules.elementwise import (
     minimum,
     product,
 )
-from jaxsplit.backends.scalar.builder import is_nan, where
 from jaxsplit.backends.scalar.entries import Entry, constant_entry, from_parts, parts_of
+from jaxsplit.backends.scalar.formulas import is_nan, where
+from jaxsplit.backends.scalar.mapping import mapped, tabulated
 from jaxsplit.backends.scalar.statements import INDEX, Unsupported, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
-from jaxsplit.backends.scalar.views import (
-    Index,
-    View,
-    allow_loop,
-    for_each,
-    indices,
-    is_small,
-    mapped,
-    tabulated,
-)
+from jaxsplit.backends.scalar.views import Index, View, allow_loop, for_each, indices, is_small
 
 _COMBINE: dict[str, Callable[[Entry, Entry], Entry]] = {
     "sum": operator.add,

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 from jaxsplit.backends.rules.elementwise import converted
 from jaxsplit.backends.scalar.entries import constant_entry
+from jaxsplit.backends.scalar.mapping import tabulated
 from jaxsplit.backends.scalar.statements import INDEX, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
-from jaxsplit.backends.scalar.views import View, is_small, tabulated
+from jaxsplit.backends.scalar.views import View, is_small
 from jaxsplit.tracing.jaxprs import names
 
 _IDENTITIES = names("""

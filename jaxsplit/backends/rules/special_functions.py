@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from jaxsplit.backends.rules.exponentials import power
-from jaxsplit.backends.scalar.builder import call, where
+from jaxsplit.backends.scalar.formulas import call, where
 from jaxsplit.backends.scalar.statements import Value
 
 _TERMS = 12

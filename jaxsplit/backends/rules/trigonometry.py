@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from jaxsplit.backends.rules.exponentials import INF, Sum, polynomial, rounding_shift
-from jaxsplit.backends.scalar.builder import call, fma, is_nan, where
+from jaxsplit.backends.scalar.formulas import call, fma, is_nan, where
 from jaxsplit.backends.scalar.statements import Value
 
 _QUARTER_TURN = math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsplit.backends.scalar.builder import Builder, fma, where
+from jaxsplit.backends.scalar.builder import Builder
+from jaxsplit.backends.scalar.formulas import fma, where
 from jaxsplit.backends.scalar.statements import Unsupported, Value
 
 _PARTS = {"c8": "f4", "c16": "f8"}
