@@ -32,6 +32,7 @@ _MARGIN = 1 / 8  # of an end piece: the stages of another run's step reach past 
 _PIECES_AT_ONCE = 64
 _PIECES_WHEN_TRACED = 1024
 _MOST_PIECES = 2**20
+_SIDE_STEP_ROUNDINGS = 16
 _TANGENT_ALLOWANCE = 100
 
 
@@ -203,6 +204,8 @@ def _try_pieces(
     row, _ = row_maker(options, job, start, count * (DEGREE + 1))
     t0, t_end, tol = lax.stop_gradient((job.state.t, job.ts, job.tol))
     direction, eps = jnp.where(t_end < t0, -1, 1), jnp.finfo(t0.dtype).eps
+    # No piece is short enough to smooth the rounding of a long side step, as of a Kepler drift.
+    side_step = _SIDE_STEP_ROUNDINGS * lax.stop_gradient(start.rule.dt) if tol is None else 0
     shortest = 64 * eps * (abs(t0) + abs(t_end))
     fit = functools.partial(_series, options.adjoint._replace(segments=count * (DEGREE + 1)))
 
@@ -220,7 +223,7 @@ def _try_pieces(
         if tol is None:
             accuracy = jnp.fmin(jnp.nanmin(start.diagnostics(end)["step_error"]), 1e-6)
         accuracy = jnp.maximum(accuracy, eps**0.83) + start.system.error_norm.force_error
-        change, clock = _terms(still, 1, 2, 3), 4 * eps * abs(t) / length
+        change, clock = _terms(still, 1, 2, 3), 4 * eps * (abs(t) + side_step) / length
         extent = jnp.fmax(old.extent, change)
         rounding = 16 * eps * (_terms(still, 0) + jnp.nanmean(extent)) + clock * change
         excess, earlier = jnp.maximum(

@@ -148,7 +148,7 @@ def for_one_orbit(kernel: Kernel) -> Any:
         types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in kernel.slots]
         with in_form(Form(is_native=True)):
             run = functools.partial(run_whole, kernel=kernel, on_cpu=True)
-            _for_one_orbit[kernel] = jax.make_jaxpr(run)(*types)
+            _for_one_orbit[kernel] = jax.make_jaxpr(lambda leaves: run(*varying(leaves)))(types)
     return _for_one_orbit[kernel]
 
 

@@ -123,4 +123,5 @@ RULES: dict[str, Rule] = {
     "pad": _pad,
     "iota": _iota,
     "empty": _empty,
+    "empty2": _empty,
 }
