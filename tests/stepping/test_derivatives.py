@@ -8,6 +8,7 @@ from common import CIRCLE, Counter, assert_close, by_hand, gravity, spring
 
 import jaxsplit as js
 from benchmarks import memory
+from jaxsplit.backends.lowering import native_allowed
 from jaxsplit.stepping.derivatives import adjoints
 
 
@@ -119,7 +120,12 @@ def test_auto_is_right_where_stepping_backwards_is_not(case):
         return js.integrate(build(value), start, steps * dt, dt=dt, method=method).x.ravel()[0]
 
     plain = jax.jit(jax.grad(lambda p: by_hand(build(p), start, dt, steps, method).x.ravel()[0]))
-    assert jax.jit(jax.grad(loss))(value) == pytest.approx(float(plain(value)), rel=1e-9, abs=0)
+    wanted = float(plain(value))
+    with native_allowed(False):
+        assert jax.jit(jax.grad(loss))(value) == pytest.approx(wanted, rel=1e-9, abs=0)
+    # Native code rounds in other places than XLA, and chaos magnifies that as it does a last bit.
+    nearby = np.ptp([plain(value + bits * np.spacing(value)) for bits in range(-3, 4)])
+    assert jax.jit(jax.grad(loss))(value) == pytest.approx(wanted, rel=1e-9, abs=2 * nearby)
 
 
 @pytest.mark.slow
