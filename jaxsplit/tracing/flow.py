@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsplit.tracing.jaxprs import evaluate, trace, without_constants
+from jaxsplit.tracing.jaxprs import called_by, evaluate, trace, without_constants
 from jaxsplit.tracing.loops import varying
 from jaxsplit.tracing.passes.lanes import in_lanes, with_lanes
 from jaxsplit.trees import PyTree, pytree, static
@@ -31,6 +31,18 @@ class _Program:
 
 def _is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def _is_plain(program: Any, most: int) -> bool:
+    for eqn in getattr(program, "jaxpr", program).eqns:
+        inner, variables = called_by(eqn), (*eqn.invars, *eqn.outvars)
+        if eqn.primitive.name in ("while", "scan", "cond") or (
+            inner and not _is_plain(inner, most)
+        ):
+            return False
+        if any(variable.aval.size > most for variable in variables):
+            return False
+    return True
 
 
 @pytree
@@ -61,6 +73,10 @@ class Flow:
     def result_types(self) -> PyTree:
         """The shape and dtype of each leaf of a result, for one lane."""
         return self.program.structure.unflatten(self.program.results)
+
+    def is_plain(self, most: int) -> bool:
+        """Whether it has no loop, no branch, and no array of more than `most` entries."""
+        return _is_plain(self.program.jaxpr, most)
 
     def blank(self, lanes: tuple[int, ...] = (), leading: tuple[int, ...] = ()) -> PyTree:
         """Zeros in the form of a result, with any further axes after and before its own."""

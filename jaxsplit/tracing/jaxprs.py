@@ -14,6 +14,7 @@ Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]
 _CALLS = {
     **dict.fromkeys(["jit", "remat2", "checkpoint"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    "eval_jaxpr": "call_jaxpr",
     "custom_vmap_call": "call",
 }
 
@@ -71,6 +72,9 @@ def called_by(eqn: JaxprEqn) -> Any:
     if name == "call_hi_primitive":  # one that JAX defines by others, such as `searchsorted`
         expand = functools.partial(eqn.primitive.to_lojax, **params)
         return jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars))
+    if name == "custom_linear_solve":
+        solve = functools.partial(eqn.primitive.impl, **params)
+        return jax.make_jaxpr(solve)(*(atom.aval for atom in eqn.invars))
     return params[_CALLS[name]] if name in _CALLS else None
 
 

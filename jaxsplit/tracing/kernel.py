@@ -142,14 +142,15 @@ def run_whole(*leaves: Any, kernel: Kernel, on_cpu: bool = False) -> list[Any]:
 _for_one_orbit: weakref.WeakKeyDictionary[Kernel, Any] = weakref.WeakKeyDictionary()
 
 
-def for_one_orbit(kernel: Kernel) -> Any:
+def for_one_orbit(kernel: Kernel, is_alone: bool = False) -> Any:
     """The kernel's jaxpr for native code."""
-    if kernel not in _for_one_orbit:
+    traced = _for_one_orbit.setdefault(kernel, {})
+    if is_alone not in traced:
         types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in kernel.slots]
-        with in_form(Form(is_native=True)):
+        with in_form(Form(is_native=True, is_alone=is_alone)):
             run = functools.partial(run_whole, kernel=kernel, on_cpu=True)
-            _for_one_orbit[kernel] = jax.make_jaxpr(lambda leaves: run(*varying(leaves)))(types)
-    return _for_one_orbit[kernel]
+            traced[is_alone] = jax.make_jaxpr(lambda leaves: run(*varying(leaves)))(types)
+    return traced[is_alone]
 
 
 def _result_types(*leaves: Any, kernel: Kernel) -> list[Any]:

@@ -21,10 +21,12 @@ class Form(NamedTuple):
     Attributes:
         is_native: Whether it is for one orbit of native code, where a branch costs next to nothing.
         interruptible: A `while_loop` that Ctrl-C can end, if a plain one is not that.
+        is_alone: Whether native code has no other orbit, and so leaves its vectors empty.
     """
 
     is_native: bool = False
     interruptible: Callable[..., PyTree] | None = None
+    is_alone: bool = False
 
 
 _form = contextvars.ContextVar("form", default=Form())  # noqa: B039
@@ -42,6 +44,11 @@ def in_form(form: Form) -> Iterator[None]:
         yield
     finally:
         _form.reset(token)
+
+
+def has_idle_lanes() -> bool:
+    """Whether work on a last axis of four costs little more than on one number."""
+    return _form.get().is_alone
 
 
 def varying(tree: PyTree) -> PyTree:

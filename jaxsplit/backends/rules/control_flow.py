@@ -227,7 +227,7 @@ def _each_orbit(
 
 def _kernel(op: Operation, *operands: View) -> list[View]:
     kernel = op.params["kernel"]
-    program, lanes = for_one_orbit(kernel), kernel.lanes(operands)
+    program, lanes = for_one_orbit(kernel, op.builder.packs), kernel.lanes(operands)
     if not lanes:
         return op.translation.run(program, operands)
     pairs = list(zip(operands, kernel.laned(operands), strict=True))

@@ -169,7 +169,7 @@ class Translation:
 
     def _may_move(self, eqn: JaxprEqn) -> bool:
         """Whether it may leave the loops that do not change its operands, as single values do."""
-        if eqn.primitive.name in ("empty", "jaxsplit_loop"):
+        if eqn.primitive.name in ("empty", "empty2", "jaxsplit_loop"):
             return False
         # A loop that a test guards might never end without that test, and steps belong to an orbit.
         return eqn.primitive.name != "while" and not any(map(_has_while, subprograms(eqn)))
