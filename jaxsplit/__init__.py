@@ -18,6 +18,7 @@ _HOMES = {
     "systems.linear_in_velocity": ["linear_in_velocity"],
     "systems.velocity_dependent": ["velocity_dependent"],
     "systems.first_order": ["first_order"],
+    "systems.hamiltonian": ["hamiltonian"],
     "systems.particle_sweep": ["particle_sweep"],
     "systems.split": ["split"],
     "systems.nbody": ["nbody"],
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from jaxsplit.running.propagator import propagator as propagator
     from jaxsplit.state import Solution as Solution, State as State, Status as Status
     from jaxsplit.systems.first_order import first_order as first_order
+    from jaxsplit.systems.hamiltonian import hamiltonian as hamiltonian
     from jaxsplit.systems.linear_in_velocity import linear_in_velocity as linear_in_velocity
     from jaxsplit.systems.nbody import nbody as nbody
     from jaxsplit.systems.newtonian import conservative as conservative, newtonian as newtonian

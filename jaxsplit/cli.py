@@ -77,7 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--moon", action="store_true", help="have the Earth and the Moon apart in solar-system")
     add("--tol", metavar="ERROR", type=float, help="the relative error allowed in one turn (1e-12)")
     add("--dt", metavar="TIME", help="a fixed step; with --tol, the longest step")
-    add("--method", metavar="NAME", help="a method that 'jaxsplit methods' lists")
+    add("--method", metavar="NAME", help="extrapolation, or one that 'jaxsplit methods' lists")
     add("--system", metavar="NAME", help="planetary, regularized or nbody")
     add("--softening", metavar="LENGTH", default=0.0, help="the Plummer length, as 0.01 or 10pc")
     add("--relativity", action="store_true", help="add the dominant body's post-Newtonian term")

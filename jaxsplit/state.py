@@ -62,7 +62,7 @@ class State:
 
     Attributes:
         x: Positions: a number, an array or a pytree of arrays. A list of numbers is an array.
-        v: Velocities (never momenta), shaped like `x`; `None` for a first-order equation.
+        v: Velocities, shaped like `x`; momenta for `hamiltonian`; `None` for `first_order`.
         t: The time. In a batch, and under `jax.vmap`, a single number is shared by all.
         aux: What a run carries beside them. It is opaque: `system.start(state)` and
             `Solution.final` fill it.
@@ -134,6 +134,7 @@ class Solution:
             `integrate` goes on from it with the same steps, to the same bits.
         step_error: The largest estimated error of one step, relative to the change in that step:
             one number, or one for each body of an N-body system. NaN if it was not estimated.
+            With a tolerance, it exceeds `tol` only where rounding has set the error.
         steps: The steps taken. Side steps to saved times on the way do not count.
         masses: With `radii=` or `max_distance=`, and no `save=`, the masses in each row; 0 once a
             body is gone.

@@ -18,14 +18,18 @@ def flat(state):
 
 
 def dop853(f, start, t_end):
-    """`flat` of the state at `t_end`, for x″ = f(t, x, v); or x′ = f(t, x) if there is no v."""
+    """`flat` of the state at `t_end`, for x″ = f(t, x, v); or x′ = f(t, x) if there is no v.
+
+    An f that gives a tuple gives both x′ and v′.
+    """
     shape = np.shape(start.x)
 
     def rate(t, y):
         if start.v is None:
             return np.ravel(f(t, y.reshape(shape)))
         x, v = y.reshape(2, *shape)
-        return np.ravel([v, f(t, x, v)])
+        rates = f(t, x, v)
+        return np.ravel(rates if isinstance(rates, tuple) else [v, rates])
 
     span = (float(start.t), float(t_end))
     return solve_ivp(rate, span, flat(start) * 1.0, "DOP853", rtol=3e-14, atol=1e-15).y[:, -1]

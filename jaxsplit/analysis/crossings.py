@@ -134,7 +134,7 @@ class _Condition(NamedTuple):
         h, first, last = t1 - t0, self(t0, before), self(t1, after)
 
         def inside(s: float) -> jax.Array:
-            x, v = _interpolated(s, h, x0, x1, v0, v1, self.start.system.name != "split")
+            x, v = _interpolated(s, h, x0, x1, v0, v1, self.start.system.v_is_velocity)
             return abs(self.of_state(State(x, v, t0 + s * h)) - (1 - s) * first - s * last)
 
         # Two points that share no period with the ends.

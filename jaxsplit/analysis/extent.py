@@ -94,6 +94,7 @@ class Surveyed(Wrapper):
     centre: Function | None
 
     reversibility = Reversibility.NONE
+    suits_extrapolation = False  # whose steps are too long for a quintic
 
     def enter(self, state: State) -> Phase:
         phase, hosts = self.base.enter(state), possible_hosts(self.base, self.centre)

@@ -13,7 +13,7 @@ from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import System, any_fault, in_working_precision
 from jaxsplit.tracing.compiling import compiled_for
-from jaxsplit.trees import PyTree, dot, scaled
+from jaxsplit.trees import PyTree, scaled
 
 # These bound the memory of a pair sum taken over many rows.
 _ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 64, 2**14
@@ -24,6 +24,7 @@ def energy(system: System, s: State | Solution) -> jax.Array:
 
     Args:
         system: A system with a potential: `conservative`, `nbody`, `planetary` or `regularized`.
+            For `hamiltonian`, the energy is H.
         s: One `State`, or a `Solution`. The result has the shape of `s.t`. After mergers and
             escapes, each row of a solution counts the bodies that are left, with their masses.
 
@@ -70,7 +71,7 @@ def accelerations(system: System, state: State | Solution) -> PyTree:
     """The acceleration x″ that the system gives a state, `extra=` forces included.
 
     Args:
-        system: Any system but `first_order` and `split`, which have no acceleration.
+        system: Any system but `first_order`, `hamiltonian` and `split`, which have no acceleration.
         state: One `State`, or a `Solution`. The result is shaped like its x.
 
     Examples:
@@ -147,8 +148,7 @@ def _vectors(tree: PyTree) -> jax.Array:
 
 
 def _energy(system: System, state: State) -> jax.Array:
-    kinetic = dot(_momenta(system, state), state.v) / 2
-    return kinetic + system.potential_energy(state.t, state.x).astype(kinetic.dtype)
+    return system.energy(state.t, state.x, state.v)
 
 
 def _momentum(system: System, state: State) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.methods.method import Method, compose
-from jaxsplit.running.arguments import check_state, default_tolerance
+from jaxsplit.running.arguments import check_state, default_tolerance, method_for_run
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import Solution, State
 from jaxsplit.stepping.stepper import method_for
@@ -59,6 +59,8 @@ def _by_two_tolerances(
     tol = options.get("tol")
     tol = default_tolerance(working_dtype(state)) if tol is None else tol
     options.pop("tol", None)
+    # Both runs must have the same order.
+    options["method"] = method_for_run(system, state, options.get("method"), tol)
     fine, coarse = (integrate(system, state, ts, tol=a * tol, **options) for a in (1, _COARSER))
     return _extrapolate(fine, fine, 0.0)[0], _extrapolate(coarse, fine, 1 / (_COARSER - 1))[1]
 

@@ -21,6 +21,7 @@ from jaxsplit.analysis.pilots import (
 from jaxsplit.arrays import as_float_array
 from jaxsplit.astropy_units import require_one_system, times_in_units_of, unit_of
 from jaxsplit.methods.catalogue import as_method
+from jaxsplit.methods.extrapolation import refuse_extrapolation
 from jaxsplit.methods.method import Method
 from jaxsplit.state import State
 from jaxsplit.systems.system import System, working_dtype
@@ -191,6 +192,8 @@ def tune(
     candidates = [as_method(method) for method in (names if methods is None else methods)]
     if not candidates:
         raise ValueError("methods is empty: name at least one, or leave it out")
+    for method in candidates:
+        refuse_extrapolation(method, "tune")
     candidates.sort(key=lambda method: -method.order)
 
     times = pilot_times(t0, t_end)

@@ -21,7 +21,7 @@ class Settings:
         until: The length of the run; negative for the past.
         every: The time between rows.
         system: `"nbody"`, `"planetary"` or `"regularized"`.
-        method: A name in `METHODS`.
+        method: A name in `METHODS`, or `"extrapolation"`.
         dt: The step; for `"regularized"`, the first step. With `tol`, the longest or `None`.
         softening: The Plummer length.
         relativity: Whether the heaviest body's first post-Newtonian term acts.

@@ -28,6 +28,7 @@ class _Body(NamedTuple):
     softening2: Any  # what the body adds to a pair's softening² when it is the source
     as_target: Any  # and when it is the target; None if all bodies share one softening
     more: Any = None
+    dx: Any = None  # a further displacement, which x is too coarse to hold
 
 
 def _softening2(target: _Body, source: _Body) -> jax.Array:
@@ -41,6 +42,8 @@ def _square(vector: jax.Array) -> jax.Array:
 def _separation(target: _Body, source: _Body, own: float = 1) -> tuple[jax.Array, ...]:
     """The vector to the source, the softened r², and whether the two are different bodies."""
     toward = source.x[:, None] - target.x
+    if source.dx is not None:
+        toward += source.dx[:, None] - target.dx
     distinct = target.label != source.label
     # A body's distance from itself is `own` under the root, so that derivatives stay right.
     softening2 = jnp.where(distinct, _softening2(target, source), own)
@@ -116,22 +119,26 @@ class Gravity:
     axis_name: str | None = static(default=None)
 
     def accelerations(self, x: jax.Array) -> jax.Array:
-        """The acceleration of each body, (N, d). Analytic in x.
+        """The acceleration of each body, (N, d). Analytic in x."""
+        return self.pulls(x, None)
+
+    def pulls(self, x: jax.Array, dx: jax.Array | None) -> jax.Array:
+        """The same at x + dx, with no rounding of that sum in the separation of a close pair.
 
         A body's pull on itself has a factor of exactly zero, and not only a zero vector. Otherwise
         its derivatives would cancel only to rounding, which in metres outweighs the true ones.
         """
         if len(x) <= _ONE_TABLE:
-            return self._from_one_table(x.T).T
+            return self._from_one_table(x.T, None if dx is None else dx.T).T
 
         if x.dtype != jnp.float64:
-            return self._sum(_pull, x).T
+            return self._sum(_pull, x, dx=dx).T
         if len(self.massive) == len(x) >= _MUTUAL:
             pulls = _pulls_among_all(
-                self.axis_name, x, jnp.asarray(self.gm), jnp.asarray(self.softening)
+                self.axis_name, x, jnp.asarray(self.gm), jnp.asarray(self.softening), dx
             )
         else:
-            pulls = self._sum(_pull_in_float64, x)
+            pulls = self._sum(_pull_in_float64, x, dx=dx)
         return jnp.where(abs(x) < _FARTHEST, pulls.T, jnp.nan)
 
     def potentials(self, x: jax.Array) -> jax.Array:
@@ -184,10 +191,12 @@ class Gravity:
 
         return jnp.any(self._sum(hit, before[0], more) > 0)
 
-    def _from_one_table(self, x: jax.Array) -> jax.Array:
+    def _from_one_table(self, x: jax.Array, dx: jax.Array | None) -> jax.Array:
         own = np.eye(x.shape[1], dtype=bool)
         pulls = np.isin(np.arange(len(own)), self.massive)[:, None] & ~own
         toward, softening2 = x[:, :, None] - x[:, None], jnp.square(self.softening)
+        if dx is not None:
+            toward += dx[:, :, None] - dx[:, None]
         if softening2.ndim:
             softening2 = (softening2[:, None] + softening2) / 2
         # The table of r² is symmetric, so that native code takes one root for each pair.
@@ -196,12 +205,13 @@ class Gravity:
         weights = jnp.where(pulls, over_cube(self.gm[:, None], r2), 0)
         return jnp.sum(toward * weights, axis=1)
 
-    def _sum(self, pair: Any, x: jax.Array, more: Any = None) -> jax.Array:
+    def _sum(self, pair: Any, x: jax.Array, more: Any = None, dx: Any = None) -> jax.Array:
         gm = jnp.asarray(self.gm)
         square = jnp.square(self.softening)
         as_source, as_target = (square / 2, square / 2) if square.ndim else (square, None)
         labels = jnp.arange(len(x), dtype="int32")
         bodies = _Body(x.T, labels, gm, _with_floor(as_source, gm), as_target, more)
+        bodies = bodies if dx is None else bodies._replace(dx=dx.T)
         massive = self.massive
         which = slice(massive.start, massive.stop) if isinstance(massive, range) else massive
         index = which if isinstance(which, slice) else np.array(which)
@@ -210,17 +220,22 @@ class Gravity:
 
 
 @own_settings()
-def _pulls_one_way(axis_name: str | None, x: jax.Array, gm: jax.Array, softening: Any) -> jax.Array:
-    return Gravity(gm, softening, range(len(x)), axis_name)._sum(_pull_in_float64, x)
+def _pulls_one_way(
+    axis_name: str | None, x: jax.Array, gm: jax.Array, softening: Any, dx: Any
+) -> jax.Array:
+    return Gravity(gm, softening, range(len(x)), axis_name)._sum(_pull_in_float64, x, dx=dx)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _pulls_among_all(axis_name: str | None, x: jax.Array, gm: jax.Array, softening: Any) -> Any:
+def _pulls_among_all(
+    axis_name: str | None, x: jax.Array, gm: jax.Array, softening: Any, dx: Any
+) -> Any:
     """The accelerations, (d, N). Derivatives take each pair twice, which needs less memory."""
     return lax.platform_dependent(
         x,
         gm,
         softening,
+        dx,
         cpu=lambda x, *rest: mutual_accelerations(_inverse_cube, axis_name, x.T, *rest),
         default=functools.partial(_pulls_one_way, axis_name),
     )

@@ -32,9 +32,11 @@ def mutual_accelerations(
     x: jax.Array,
     gm: jax.Array,
     softening: Any,
+    dx: jax.Array | None = None,
 ) -> jax.Array:
     """The accelerations of N bodies that all pull, in float64. Both they and x are (d, N).
 
+    `dx`, of shape (N, d), is added to the positions after their differences are taken.
     Inside a `shard_map`, `axis_name` gives each device a share of the columns.
     """
     d, count = x.shape
@@ -42,13 +44,14 @@ def mutual_accelerations(
     rows, last_round = 2 * math.ceil(count / columns / 2), columns // 2
     half_square = softening**2 / 2 + jnp.where(gm == 0, _LEAST_SQUARE, 0)
     # What fills the table is infinitely soft, and so is a body towards itself.
-    filler = np.tile(np.r_[np.zeros(d + 1), np.inf][:, None], rows * columns - count)
-    table = jnp.block([[jnp.vstack([x, gm, half_square]), filler]]).reshape(d + 2, rows, columns)  # type: ignore[arg-type]
+    bodies = jnp.vstack([x, gm, *([] if dx is None else [dx.T]), half_square])
+    filler = np.tile(np.r_[np.zeros(len(bodies) - 1), np.inf][:, None], rows * columns - count)
+    table = jnp.block([[bodies, filler]]).reshape(len(bodies), rows, columns)  # type: ignore[arg-type]
     table = jnp.concatenate([table, table[..., : last_round + 1]], axis=-1)
     # XLA gives each array a loop of its own, which would repeat all that the components share. Only
-    # a reduction makes several at once. A short one is vectorised, except by jax 0.10.
-    is_joint = d <= 3 and not IS_OLD_JAX
-    height, parts = (2, [slice(i, i + 1) for i in range(d)]) if is_joint else (1, [slice(d)])
+    # a reduction makes several at once. A short one is vectorised, but not by jax 0.10 or with dx.
+    is_joint = d <= 3 and not IS_OLD_JAX and dx is None
+    height, parts = (2, [slice(i, i + 1) for i in range(d)]) if is_joint else (1, [slice(0, d)])
     # Where a root needs the divider, the divisions are left to the sums, which else leave it idle.
     divides = is_joint and not rsqrt_is_vectorised()
     itself = np.diag(np.full(rows, np.inf))[..., None]
@@ -59,12 +62,16 @@ def mutual_accelerations(
     def with_more(sums: jax.Array, more: jax.Array, first: Any) -> jax.Array:
         return lax.dynamic_update_slice_in_dim(sums, window(sums, first) + more, first, axis=-1)
 
+    def toward(sources: jax.Array, targets: jax.Array, part: slice) -> jax.Array:
+        apart, fine = sources[part] - targets[part], slice(d + 1 + part.start, d + 1 + part.stop)
+        return apart if dx is None else apart + (sources[fine] - targets[fine])
+
     def pulls(sources: jax.Array, targets: jax.Array, powers: jax.Array, axis: int) -> list[Any]:
         def pull(row: int) -> list[jax.Array]:
             source = sources[:, row : row + height, None]
             power = lax.slice_in_dim(powers, row, row + height, axis=axis).swapaxes(0, axis)
             weight = (source[d] / power if divides else source[d] * power)[None]
-            return [weight * (source[part] - targets[part, None]) for part in parts]
+            return [weight * toward(source, targets[:, None], part) for part in parts]
 
         sums = functools.reduce(added, map(pull, range(0, rows, height)))
         return lax.reduce(sums, [np.zeros(())] * len(sums), added, (1,))
@@ -77,7 +84,7 @@ def mutual_accelerations(
             others = loops.computed_once(window(table, first + k))
             r2 = others[-1, :, None] + jnp.where(k == 0, itself, 0) + ours[-1]
             for axis in range(d):
-                r2 += (others[axis, :, None] - ours[axis]) ** 2
+                r2 += toward(others[:, :, None], ours[:, None], slice(axis, axis + 1))[0] ** 2
             powers = loops.computed_once(r2 * lax.sqrt(r2) if divides else inverse_cube(r2))
             # In the first round and the last, each pair comes up from both sides.
             back = jnp.concatenate(pulls(ours, others, powers, 1))

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from importlib import resources
 from typing import Any
 
+from jaxsplit.methods.extrapolation import Extrapolation, refuse_extrapolation
 from jaxsplit.methods.method import LEAPFROG, MAX_ORDER, MAX_STAGES, Method, compose
 
 _PAPER = "C. Schwartz, 2017, Numerical Method in Classical Dynamics"
@@ -27,6 +28,7 @@ def triple_jump(method: Method | str, *, complex: bool = False) -> Method:
         Method('triple_jump(r8)', order=10, stages=81)
     """
     base = as_method(method)
+    refuse_extrapolation(base, "triple_jump")
     p = base.order
     if p + 2 > MAX_ORDER or 3 * base.stages > MAX_STAGES:
         raise ValueError(
@@ -55,6 +57,8 @@ def as_method(method: Method | str) -> Method:
             f"method must be a name such as 'r4' or a Method, not {type(method).__name__}: "
             "build one from coefficients with composition or splitting"
         )
+    if method == Extrapolation.name:
+        return Extrapolation()
     if method not in METHODS:
         raise ValueError(_unknown(method))
     return METHODS[method]
@@ -62,7 +66,7 @@ def as_method(method: Method | str) -> Method:
 
 def _unknown(name: Any) -> str:
     wanted = {"leapfrog": "r2", "verlet": "r2"}.get(str(name).lower(), str(name).lower())
-    nearest = difflib.get_close_matches(wanted, list(METHODS), n=3, cutoff=0)
+    nearest = difflib.get_close_matches(wanted, [*METHODS, Extrapolation.name], n=3, cutoff=0)
     return (
         f"unknown method {name!r}: the nearest names are {', '.join(nearest)}; "
         "jaxsplit.METHODS lists them all"

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsplit.arrays import as_array
+from jaxsplit.arrays import as_array, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.methods.method import Method
 from jaxsplit.running.run import Job, Options
@@ -54,6 +54,20 @@ def _entered(name: str, value: Any) -> Any:
     return value if value is None or type(value) in (float, int) else as_array(value, name)
 
 
+def method_for_run(system: System, state: State, method: Method | str | None, tol: Any) -> Method:
+    """The method for a run with this tolerance, or with none.
+
+    A batch gets the order that suits its tightest, and a traced one counts as the default.
+    """
+    if tol is None:
+        return method_for(system, method)
+    if isinstance(system, System) and system.clock:
+        system = system.clock.untransformed
+    real = working_dtype(state)
+    tightest = np.asarray(tol).min(initial=1) if is_concrete(tol) else default_tolerance(real)
+    return method_for(system, method, True, float(tightest), 8 * real.itemsize)
+
+
 def prepare(
     system: System,
     state: State,
@@ -72,7 +86,7 @@ def prepare(
     is_adaptive = tol is not None or (dt is None and steps is None)
     if is_adaptive and isinstance(system, System) and system.clock:
         system = system.clock.untransformed  # a tolerance shrinks the steps by itself
-    chosen = method_for(system, method, is_adaptive)
+    method_for(system, method, is_adaptive)
     check_state(state)
     if steps is not None and (dt is not None or tol is not None):
         raise ValueError(
@@ -97,6 +111,7 @@ def prepare(
     numbers = {"ts": ts, "dt": dt, "steps": _entered("steps", steps), "tol": _entered("tol", tol)}
     ts, dt, steps, tol = (_in_type(name, value, real) for name, value in numbers.items())
     saver = None if save is None else Function.of("save(state)", save)
+    chosen = method_for_run(system, state, method, tol)
     way = adjoint_for(adjoint, system, chosen, is_adaptive)
     options = Options(chosen, way, bool(compensated), bool(check) and not is_adaptive)
     return options, Job(system, state, ts, dt, steps, tol, saver, None)
@@ -126,7 +141,7 @@ def prepare_until(system: System, state: State, t_end: Any, **options: Any) -> t
 
 def check_measurement(what: str, system: System, state: State, options: dict[str, Any]) -> None:
     """For a run that keeps `what` in place of states: refuse bad arguments before it is set up."""
-    method_for(system, options.get("method"))
+    method_for(system, options.get("method"), adaptive=True)
     check_state(state)
     refuse_save(what, options)
 

@@ -87,7 +87,7 @@ def integrate_batch(
     elif status is None or refused:
         raise_for_shared(job, axes)
     if status is not None:
-        warn_of_trouble(choices, solution, last_good)
+        warn_of_trouble(choices, job, solution, last_good)
     return solution
 
 

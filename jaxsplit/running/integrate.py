@@ -51,11 +51,13 @@ def integrate(
         steps: In place of `dt`, the number of fixed steps to the farthest time.
         tol: The relative error allowed in about one turn of an orbit. With no `dt` or `steps`, the
             default is 1e-12 in float64 and 1e-5 in float32.
-        method: A name from `METHODS` or a `Method`; by default, the system's own choice.
+        method: A name from `METHODS` or a `Method`. The default is `"extrapolation"` with a
+            tolerance, and the system's own choice at a fixed step.
         save: `save(state)` gives what to keep at each time, in `.saved`, in place of x and v.
         adjoint: How reverse-mode derivatives recover the path: `"reversible"` steps backwards,
             `"checkpoint"` replays it, and `"auto"` steps backwards only where that proves exact.
         compensated: Carry the rounding errors of sums along, for very long or float32 runs.
+            An extrapolation always does.
         check: At a fixed step, fill `Solution.step_error`, and warn if the step is far too long.
         progress: Show a progress bar. It needs calls to the host, so `jax.export` refuses it.
 

@@ -15,9 +15,9 @@ from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, row_maker, set_out
 from jaxsplit.state import Solution, State, Status
+from jaxsplit.stepping.adaptive.error_parts import power
 from jaxsplit.stepping.advance import advance
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
-from jaxsplit.stepping.error_estimates import power
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops

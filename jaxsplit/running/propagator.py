@@ -11,7 +11,7 @@ from jaxsplit.methods.method import Method
 from jaxsplit.running.arguments import check_state
 from jaxsplit.state import State
 from jaxsplit.stepping.resume import Cursor
-from jaxsplit.stepping.stepper import Stepper, Tick, method_for
+from jaxsplit.stepping.stepper import Splitting, Tick, method_for
 from jaxsplit.systems.system import System, any_fault, in_working_precision, refuse_fates
 from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.trees import nan_unless
@@ -63,7 +63,8 @@ def _step(method: Method, system: System, state: State, dt: Any) -> State:
             )
         phase = phase.replace(w=state.aux)
     h = jnp.asarray(dt, state.t.dtype)
-    phase = Stepper.of(system, method, state.t, phase).step(Tick(state.t, jnp.int32(0), h), phase)
+    stepper = Splitting.of(system, method, state.t, phase)
+    phase = stepper.step(Tick(state.t, jnp.int32(0), h), phase)
     if system.clock:
         h, phase = system.clock.elapsed(phase), system.clock.restarted(phase)
     # Traced numbers that the system would have refused must not pass for a result.

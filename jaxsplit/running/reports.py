@@ -8,9 +8,11 @@ from jaxsplit.arrays import is_concrete
 from jaxsplit.running.faults import raise_for_run
 from jaxsplit.running.run import Job, Options
 from jaxsplit.state import Solution, Status
-from jaxsplit.stepping.tolerance import MOST_STEPS
+from jaxsplit.stepping.adaptive.controller import MOST_STEPS
 from jaxsplit.stepping.watch import largest_resolved_error
 from jaxsplit.warn import warn
+
+WIDE_MARGIN = 1000  # of rounding's error over the tolerance
 
 # Collisions are asked for, so they get no warning.
 _FAILURES = {
@@ -42,18 +44,27 @@ def report(options: Options, job: Job, solution: Solution, last_good: Any) -> No
     # Reading the status is the only check that a valid outermost call pays for.
     if status is Status.INVALID_INPUT or not is_concrete(status):
         raise_for_run(*job[:6])
-    elif status is not Status.DONE or _has_long_steps(options, solution.step_error):
-        warn_of_trouble(options, solution, last_good)
+    elif status is not Status.DONE or _is_doubtful(options, job, solution.step_error):
+        warn_of_trouble(options, job, solution, last_good)
 
 
-def _has_long_steps(options: Options, errors: Any) -> bool:
-    if not (options.check and is_concrete(errors)):
+def _largest_sound_error(options: Options, job: Job, rank: int) -> Any:
+    """The `step_error` above which a run warns, in a form that broadcasts against `rank` axes."""
+    if job.tol is None:
+        return largest_resolved_error(options.method)
+    tol = np.asarray(job.tol)
+    return WIDE_MARGIN * tol.reshape(tol.shape + (1,) * (rank - tol.ndim))
+
+
+def _is_doubtful(options: Options, job: Job, errors: Any) -> bool:
+    if not (options.check or job.tol is not None) or errors is None or not is_concrete(errors):
         return False
-    return bool(np.count_nonzero(np.asarray(errors) > largest_resolved_error(options.method)))
+    errors = np.asarray(errors)
+    return bool(np.count_nonzero(errors > _largest_sound_error(options, job, errors.ndim)))
 
 
-def warn_of_trouble(options: Options, solution: Solution, last_good: Any) -> None:
-    """After one run or a batch: warn of orbits that failed, and of those that a step outran."""
+def warn_of_trouble(options: Options, job: Job, solution: Solution, last_good: Any) -> None:
+    """After one run or a batch: warn of orbits that failed, and of those with large errors."""
     status = np.asarray(solution.status)
     for failure, (what, remedy) in _FAILURES.items() if status.any() else ():
         failed = np.flatnonzero(status == failure)
@@ -65,25 +76,35 @@ def warn_of_trouble(options: Options, solution: Solution, last_good: Any) -> Non
                 f"{which} {what} after t = {np.ravel(last_good)[failed[0]]:.10g}; from there on, "
                 f"ok is False and the rows hold NaN. {remedy}"
             )
-    if _has_long_steps(options, solution.step_error):
-        _warn_of_long_steps(options, np.asarray(solution.step_error), status)
+    if _is_doubtful(options, job, solution.step_error):
+        _warn_of_errors(options, job, np.asarray(solution.step_error), status)
 
 
-def _warn_of_long_steps(options: Options, errors: np.ndarray, status: np.ndarray) -> None:
-    limit = largest_resolved_error(options.method)
-    has_ended = np.expand_dims(status == Status.NON_FINITE, tuple(range(status.ndim, errors.ndim)))
+def _warn_of_errors(options: Options, job: Job, errors: np.ndarray, status: np.ndarray) -> None:
+    limit = np.broadcast_to(_largest_sound_error(options, job, errors.ndim), errors.shape)
+    has_ended = status == Status.NON_FINITE if job.tol is None else np.isin(status, [*_FAILURES])
+    has_ended = np.expand_dims(has_ended, tuple(range(status.ndim, errors.ndim)))
     errors = np.where(has_ended | np.isnan(errors), 0, errors)
     if not (count := np.count_nonzero(errors > limit)):
         return
-    worst = np.unravel_index(errors.argmax(), errors.shape)
+    worst = np.unravel_index((errors / limit).argmax(), errors.shape)
     axes = ["orbit"] * status.ndim + ["body"] * (errors.ndim - status.ndim)
     which = "the orbit"
     if axes:
         place = ", ".join(f"{axis} {i}" for axis, i in zip(axes, worst, strict=True))
         plural = "bodies" if axes[-1] == "body" else "orbits"
         which = f"{count:,} of {errors.size:,} {plural}, worst of all {place}"
+    if job.tol is not None:
+        wider = ", or use float64" * (errors.dtype == np.float32)
+        warn(
+            f"rounding, not tol, has set the error of {which}: step_error reaches "
+            f"{errors[worst]:.1e}, where tol is {limit[worst] / WIDE_MARGIN:.0e}. The motion is "
+            "too small or too quick for the digits of x or t, as in a very close pass. Measure x "
+            f"and t from origins near it, soften the pass, or raise tol{wider}"
+        )
+        return
     warn(
         f"the fixed step is too long to resolve {which}: step_error reaches {errors[worst]:.1e}, "
-        f"and should be below {limit:.0e}. Leave out dt and steps, or give tol=, so that steps "
-        "follow the motion; or use a smaller dt. check=False turns this watch off"
+        f"and should be below {limit[worst]:.0e}. Leave out dt and steps, or give tol=, so that "
+        "steps follow the motion; or use a smaller dt. check=False turns this watch off"
     )

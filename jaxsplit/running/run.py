@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.backends.lowering import in_one_piece
+from jaxsplit.methods.extrapolation import Extrapolation
 from jaxsplit.methods.method import Method
 from jaxsplit.running import progress
 from jaxsplit.running.devices import check_room
 from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
+from jaxsplit.stepping.adaptive.extrapolators import extrapolator
 from jaxsplit.stepping.advance import advance, in_groups
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
@@ -22,7 +24,7 @@ from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.stepping.resume import Cursor, first_cursor, first_phase
 from jaxsplit.stepping.rule import Estimator, Node, StepRule
-from jaxsplit.stepping.stepper import Stepper
+from jaxsplit.stepping.stepper import Splitting, Stepper
 from jaxsplit.stepping.tolerance import Tolerance
 from jaxsplit.stepping.watch import Watch
 from jaxsplit.systems.system import Phase, System, any_fault, in_working_precision
@@ -90,16 +92,17 @@ def _step_rule(options: Options, job: Job, stepper: Stepper, phase: Phase) -> St
     system, t = job.system, job.state.t
     if job.tol is not None:
         dt = jnp.full_like(t, jnp.inf) if job.dt is None else job.dt
-        estimator: Estimator = ErrorEstimator.of(stepper, system.error_norm, job.tol, t, phase)
+        estimator: Estimator = ErrorEstimator.of(stepper, system, job.tol, t, phase)
     else:
         span = abs(job.ts - t).max()
         dt = jnp.where(span > 0, span, 1) / job.steps if job.dt is None else job.dt
-        estimator = Watch.of(stepper, system.error_norm, t, phase) if options.check else Estimator()
+        flows = cast(Splitting, stepper)
+        estimator = Watch.of(flows, system.error_norm, t, phase) if options.check else Estimator()
     has_events = type(system).fraction_allowed is not System.fraction_allowed
     events = Flow.of(system.fraction_allowed, phase, phase, t) if has_events else None
     events = events if events and events.program.results else None
     if job.tol is not None or events:
-        return Tolerance(t, dt, estimator, events, None, options.method.order)
+        return Tolerance(t, dt, estimator, events, None)
     if system.clock:
         return TransformedSteps(t, dt, estimator, Flow.of(system.clock.elapsed, phase))
     return FixedSteps(t, dt, estimator)
@@ -111,10 +114,14 @@ def set_out(options: Options, job: Job) -> Start:
     system.check(state)
     job = job._replace(system=system, state=state)
     invalid = any_fault(run_faults(*job[:6]))
-    phase = first_phase(system, state, options.compensated)
-    stepper = Stepper.of(system, options.method, state.t, phase)
+    method, stepper = options.method, Stepper()
+    phase = first_phase(system, state, options.compensated or isinstance(method, Extrapolation))
+    if isinstance(method, Extrapolation):
+        stepper = extrapolator(system, method, state.t, phase)
+    else:
+        stepper = Splitting.of(system, method, state.t, phase)
     rule = _step_rule(options, job, stepper, phase)
-    cursor = first_cursor(system, state, phase, rule.dt, rule.first_memory())
+    cursor = first_cursor(system, state, phase, rule.dt, rule.first_memory(), method)
     rule, phase = dataclasses.replace(rule, t0=cursor.t0), cursor.phase  # type: ignore[type-var]
 
     reused, largest_errors = jax.lax.stop_gradient(rule.estimator.first(stepper, state.t, phase))

@@ -10,6 +10,7 @@ from jaxsplit.files.records import Run, Settings, row_count
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import quoted, some
 from jaxsplit.methods.catalogue import as_method
+from jaxsplit.running.reports import WIDE_MARGIN
 from jaxsplit.simulation import scales
 from jaxsplit.simulation.planning import MANY, TREE_TOLERANCE
 from jaxsplit.state import Fates, Status
@@ -145,6 +146,12 @@ def advice(run: Run) -> str | None:
     if has_broken_down(run):
         name = run.status.name.lower().replace("_", "-")
         return f"the run broke down {after} ({name}): {cause}; {remedy}"
+    if settings.tol and (is_rounded := run.step_error > WIDE_MARGIN * settings.tol).any():
+        names = some([run.names[i] for i in np.flatnonzero(is_rounded)], 3)
+        return (
+            f"rounding, not --tol, has set the error of {names}, as in a very close pass: it "
+            f"reaches {np.nanmax(run.step_error):.1e}; try --softening, or radii and --collisions"
+        )
     asked_for = max(1e3 * (tol or 0), settings.tree_tol or 0)
     poor = max(_POOR_FOR_A_CLUSTER if is_cluster else _POOR, asked_for)
     if run.energy_error > poor:

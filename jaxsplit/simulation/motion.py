@@ -80,8 +80,12 @@ class Motion:
         """The pieces from `tick` on, going on from the end of the piece before it."""
         settings = self._settings
         fallback_t, largest = (after.fallback_t, after.step_error) if after else [math.nan] * 2
-        if not math.isnan(fallback_t):
-            self._step_with(tol=settings.fallback_tol)
+        if after and not math.isnan(fallback_t):
+            # Release 0.2 fell back on a splitting, which carries no lost digits.
+            is_splitting = not any(path.startswith(".phase.lost") for path in after.final.aux or {})
+            self._step_with(
+                tol=settings.fallback_tol, method="sofroniou8" if is_splitting else None
+            )
         state = self._entering(after)
         for index in range(tick // settings.ticks_per_piece, piece_count(settings)):
             elapsed, is_row = piece_times(settings, index, tick)

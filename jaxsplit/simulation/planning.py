@@ -12,6 +12,7 @@ from jaxsplit.files.records import Settings
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import listed, quoted
 from jaxsplit.methods.catalogue import as_method
+from jaxsplit.methods.extrapolation import Extrapolation
 from jaxsplit.simulation import scales
 from jaxsplit.simulation.scales import FEW
 
@@ -121,6 +122,8 @@ def _with_steps(
     is_moon = (pairs.body != centre) & (pairs.partner != centre)
     is_plunging = pairs.at_pericentre < _NEARLY_RADIAL * pairs.now
     given = as_method(s.method) if s.method else None
+    if isinstance(given, Extrapolation) and not (s.tol or s.dt):
+        s = dataclasses.replace(s, tol=TOLERANCE)
     has_kepler_drifts = (
         centre is not None
         and not (s.softening or s.tree_tol)
@@ -131,11 +134,13 @@ def _with_steps(
     is_safe = may_be_fixed and not (s.dt or s.collisions or s.max_distance)
     is_safe = is_safe and scales.is_calm(bodies, pairs)
     is_fixed = not s.tol and bool(s.dt or is_safe or s.system == "regularized")
-    # With a tolerance, nbody estimates its errors at no cost unless a force depends on velocity.
+    # With a tolerance, nbody is the quicker unless a force depends on velocity.
     is_planetary = has_kepler_drifts and (is_fixed or s.relativity)
     system = s.system or ("planetary" if is_planetary else "nbody")
 
     method = "rkn8" if system == "nbody" and not s.relativity else "sofroniou8"
+    if not (is_fixed or s.tree_tol):
+        method = Extrapolation.name
     if is_fixed and (system == "planetary" or is_cluster):
         method = "r2" if is_cluster else "aba1064"
     found = given or as_method(method)

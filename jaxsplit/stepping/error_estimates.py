@@ -6,216 +6,271 @@ the path enter, so neither the units nor a shifted or moving frame matter.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.methods.null_rules import NullRule, null_rule
+from jaxsplit.methods.null_rules import null_rule
+from jaxsplit.stepping.adaptive import error_parts
+from jaxsplit.stepping.adaptive.error_parts import (
+    Gauge,
+    Part,
+    at_least,
+    at_most,
+    power,
+    size_exponent,
+)
+from jaxsplit.stepping.adaptive.extrapolators import (
+    Extrapolator,
+    LeapfrogExtrapolator,
+    MidpointExtrapolator,
+)
+from jaxsplit.stepping.adaptive.sequences import Outcome
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Trial
-from jaxsplit.stepping.stepper import Stepper, Tick
-from jaxsplit.systems.system import ErrorNorm, Phase
+from jaxsplit.stepping.stepper import Splitting, Stepper, Tick
+from jaxsplit.systems.system import Equation, ErrorNorm, Phase, System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.jaxprs import reads_first_input
-from jaxsplit.trees import PyTree, all_true, minus, pytree, scaled, select, static
+from jaxsplit.trees import PyTree, pytree, select, static
 
 # An error in speed grows into one of phase, some tens of times as large in one turn.
 _SHARE_OF_TOLERANCE = 0.5
 _ROUNDINGS = 8  # an error below this many roundings may be nothing else
-# Step doubling subtracts two results that were each rounded at every stage. That noise must lie
-# under the small share of the allowed error that the controller aims at, or steps shrink for ever.
-_ROUNDINGS_OF_DOUBLING = 8
 _FORCE_ERRORS = 10  # the worst body's force error, over the rms
+_NOISE_UNSEEN = 16  # rounding enters a result about so many times as strongly as its estimate
+_NEAR_PEAK = 0.9  # of the largest change
+_RESOLVED = 1e3  # a change of this many roundings is motion
+_STRAIGHT = 1e-6  # a bend over a change
+_STIFF_BEND = 0.01  # of the bend that the tolerance usually allows
+_STIFF_ERRORS = 30  # the bend that the errors of a stiff equation make by themselves
+_LEAST_USUAL_BEND = 2e-4  # a method of low order needs tiny steps for a tight tol, stiff or not
 
 
-class Part(NamedTuple):
-    """The sizes, for each body, of what one step did to one x or v."""
+class ErrorRecord(NamedTuple):
+    """The sizes whose largest over a run give `Solution.step_error`."""
 
-    error: Any
-    change: Any
-    bend: Any  # the second difference
-    size: Any  # of the variable itself
-    position_rounding: Any  # the velocity that would move x by its last digit in this step
-    rounds: Any  # how much of the rounding of the variable itself the estimate takes in
+    ratios: Any  # for each body, the error over what is allowed
+    roundings: list[Any]  # for each part and body, the error that may be rounding
+    motions: list[Any]  # for each part, the largest value or change that is not rounding
+    length: Any  # of the step
+    length_at_peak: Any  # of the last step whose change was near the peak; or 0
 
 
 class Estimate(NamedTuple):
     """A step's error, and what the controller needs beside it."""
 
-    ratios: Any  # for each body, the error over what is allowed
-    ratio: Any  # the largest of them
+    ratio: Any  # the size of the worst error over what is allowed: see `size_exponent`
     is_negligible: Any  # beside the largest change so far, if not beside this step's
     is_stiff: Any  # the step is far shorter than the motion itself calls for
     peaks: list[Any]  # the largest change in one step so far, for each part
+    record: ErrorRecord | None = None
 
 
-def norm_of(measure: ErrorNorm, tree: PyTree) -> jax.Array:
-    """The size of an x or v. In float32, squares would soon leave the range."""
-    leaves = jax.tree.leaves(tree)
-    if jnp.finfo(leaves[0].dtype).bits == 64:
-        return jnp.sqrt(measure.squares(tree))
-    largest = functools.reduce(jnp.maximum, [abs(leaf).max(initial=1e-30) for leaf in leaves])
-    return largest * jnp.sqrt(measure.squares(scaled(1 / largest, tree)))
+class _Way(NamedTuple):
+    """How a stepper's errors are estimated."""
+
+    parts_of: Callable[..., list[Part]]
+    evidence: PyTree  # in the form that `parts_of` takes
+    part_count: int
+    order: int
+    reads_time: bool
+    roughness: float  # the forces' own share of the estimate, which no shorter step lessens
+    margin: float = 1  # how far below the tolerance the estimate must be
+    argument_roundings: float = 1  # how many of x and t it takes in; a null rule damps them
+    parts: int = 1  # as in `ErrorEstimator`
+    weights: tuple[complex, ...] | None = None
 
 
-def power(base: Any, exponent: float) -> jax.Array:
-    """base ** exponent for a base from 0 up, to the few digits that choosing a step needs."""
-    logarithm = jnp.log(jnp.clip(base, 1e-30, 1e30).astype("float32"))
-    return jnp.exp(np.float32(exponent) * logarithm).astype(base.dtype)
+def _by_two_results(
+    gain: float, order: int, stepper: Splitting, measure: ErrorNorm, t: Any, phase: Phase
+) -> _Way:
+    parts_of = functools.partial(error_parts.by_two_results, gain)
+    evidence = phase, phase, stepper.defect.blank() if stepper.defect else (None, None)
+    count = sum(1 + (v is not None) for _, v in measure.variables(phase))
+    roughness = _FORCE_ERRORS * measure.force_error
+    return _Way(parts_of, evidence, count, order, stepper.reads_time(t, phase), roughness)
 
 
-def _hypot(a: Any, b: Any) -> jax.Array:
-    return jnp.sqrt(a * a + b * b) if a.dtype == jnp.float64 else jnp.hypot(a, b)
+def _by_splitting(stepper: Splitting, measure: ErrorNorm, t: Any, phase: Phase) -> _Way:
+    order = stepper.method.order
+    if not stepper.field_is_acceleration:
+        return _by_two_results(2**order - 1, order, stepper, measure, t, phase)._replace(parts=2)
+    rule, roughness = null_rule(stepper.method, True, True), _FORCE_ERRORS * measure.force_error
+    roughness *= rule.constant * min(roughness * 3, 1) ** rule.exponent
+    parts_of = functools.partial(error_parts.by_null_rule, rule)
+    evidence, reads_time = (
+        jax.tree.map(stepper.in_stage_type, phase.v),
+        stepper.reads_time(t, phase),
+    )
+    return _Way(parts_of, (None, evidence), 1, order, reads_time, roughness, weights=rule.weights)
 
 
-def _judged(
-    parts: list[Part], tol: Any, order: int, noise: tuple[float, Any], lag: Any, peaks: list[Any]
-) -> Estimate:
-    """Compare each part's error with the tolerance, and with what rounding alone would show.
-
-    `noise` is the forces' own relative error, and the time's last digit over a recent step.
-    `lag` is this step over that recent one: a jump in the force shrinks it, and noise does not.
-    """
-    precision = jnp.finfo(tol.dtype)
-    least = max(float(precision.tiny) ** 0.5 * 1e4, 1e-300) if precision.bits == 64 else 1e-34
-    ratios, negligible, stiff, new_peaks = [], [], [], []
-    for part, peak in zip(parts, peaks, strict=True):
-        scale = _hypot(part.change, part.bend) + least
-        peak, angle = jnp.maximum(peak, part.change.max()), part.bend / scale
-        rounding = _ROUNDINGS * precision.eps * (peak + part.size * part.rounds) + least
-        rounding += part.position_rounding * (lag * angle) ** 2 + part.bend * noise[1]
-        if noise[0]:
-            rounding += noise[0] * (scale + scale.mean())
-        allowed = _SHARE_OF_TOLERANCE * tol * scale + rounding
-        ratios.append(part.error / allowed)
-        negligible.append(part.error <= precision.eps**0.5 * (peak + part.size) + least)
-        # A method of low order needs tiny steps for a tight tolerance, stiff or not.
-        usual = power(tol, 1 / order)
-        stiff.append((part.bend <= 0.01 * usual * scale + 30 * allowed) & (usual > 2e-4))
-        new_peaks.append(peak)
-    worst = functools.reduce(jnp.maximum, ratios)
-    return Estimate(worst, worst.max(), all_true(negligible), all_true(stiff), new_peaks)
+def _by_extrapolation(stepper: Extrapolator, system: System, t: Any, phase: Phase) -> _Way:
+    order, margin = stepper.method.order - 2, stepper.method.margin
+    roughness, v = _FORCE_ERRORS * system.error_norm.force_error, phase.v
+    if isinstance(stepper, LeapfrogExtrapolator):
+        evidence: PyTree = Outcome(v, v), Outcome(v, v)
+        reads_time = reads_first_input(stepper.rates, t, phase, phase.x, v)
+        way = _Way(error_parts.by_leapfrogs, evidence, 1, order, reads_time, roughness, margin)
+        return way._replace(argument_roundings=_ROUNDINGS)
+    if isinstance(stepper, MidpointExtrapolator):
+        rates, v_is_rate = stepper.rates.blank(), system.equation is Equation.FORCE
+        parts_of = functools.partial(error_parts.by_midpoints, v_is_rate)
+        count = 1 if v_is_rate or rates[1] is None else 2
+        margin *= error_parts.LEAPFROG_SHARE / error_parts.MIDPOINT_SHARE
+        # The rounding of the time is part of the noise that it measures.
+        evidence = Outcome(rates, rates, rates, [rates, rates])
+        return _Way(parts_of, evidence, count, order, False, roughness, margin)
+    flows, gain = cast(Splitting, stepper), 1 / error_parts.LEAPFROG_SHARE
+    way = _by_two_results(gain, order, flows, system.error_norm, t, phase)
+    return way._replace(margin=margin, argument_roundings=_ROUNDINGS)
 
 
-def _parts_by_null_rule(
-    rule: NullRule, measure: ErrorNorm, h: Any, start: Phase, end: Phase, weighted: PyTree
-) -> list[Part]:
-    """The estimate is extrapolated to the method's order as far as the stages look smooth."""
-    norm, rate = functools.partial(norm_of, measure), 1 / jnp.where(h == 0, jnp.inf, h)
+class _Judge(NamedTuple):
+    """Compares each part's error with the tolerance, and with what rounding alone would show."""
 
-    def second_difference(x0: Any, x1: Any, v0: Any, v1: Any) -> Any:
-        return 12 * (x1 - x0) * rate - 6 * jnp.sign(h) ** 2 * (v0 + v1)
+    way: _Way
+    size: Gauge
+    tol: Any
 
-    residual = norm(weighted[1])
-    bend = norm(jax.tree.map(second_difference, start.x, end.x, start.v, end.v))
-    error = rule.constant * residual
-    if rule.exponent:
-        error *= power(jnp.where(residual < bend, residual / bend, 1), rule.exponent)
-    rounding = jnp.finfo(h.dtype).eps * norm(start.x) * abs(rate)
-    return [Part(error, norm(minus(end.v, start.v)), bend, norm(start.v), rounding, 0)]
+    @property
+    def usual_bend(self) -> Any:
+        """About the bend over the change, in steps that the tolerance alone sets."""
+        return power(self.tol, 1 / self.way.order)
+
+    def _rounding(self, part: Part, scale: Any, peak: Any, t: Any, h: Any, recent: Any) -> Any:
+        """Noise is measured on a recent step: a jump in the force shrinks h, and noise does not."""
+        way, factor, precision = self.way, self.size.factor, jnp.finfo(h.dtype)
+        recent = factor(at_least(recent, abs(h)))
+        if part.noise is not None:
+            # A small entry that moves is spared the rounding of larger ones, and of its own past,
+            # unless that has already made the steps shorter than the tolerance calls for.
+            calm = factor(self.usual_bend) * (scale + factor(_RESOLVED * precision.eps) * peak)
+            peak = scale + peak * jnp.minimum(calm / (part.bend + precision.tiny), 1) ** 6
+        rounding = factor(_ROUNDINGS) * peak
+        if part.rounds:
+            rounding += factor(_ROUNDINGS * part.rounds) * part.value
+        of_arguments: Any = 0
+        if part.position is not None:
+            # What moves along with the body is displaced by the rounding of the time too.
+            position = part.position + factor(t) * part.value if way.reads_time else part.position
+            turning = part.bend / (scale * recent + precision.tiny)
+            of_arguments = position * (factor(h) * turning) * turning
+        if way.reads_time:
+            of_arguments += part.bend * (factor(t) / (recent + precision.tiny))
+        rounding += factor(way.argument_roundings) * of_arguments
+        rounding *= factor(precision.eps)
+        return rounding if part.noise is None else rounding + factor(_ROUNDINGS) * part.noise
+
+    def _estimate(self, part: Part, peak: Any, t: Any, h: Any, recent: Any) -> Estimate:
+        way, factor, precision = self.way, self.size.factor, jnp.finfo(h.dtype)
+        least = 1e4 * float(precision.tiny)
+        scale, top = part.change + part.bend + least, part.change.max()
+        peak = at_least(peak, self.size.norm(top))
+        rounding = self._rounding(part, scale, factor(peak), t, h, recent) + least
+        allowed = factor(_SHARE_OF_TOLERANCE / way.margin * self.tol) * scale + rounding
+        rounded = at_most(factor(_NOISE_UNSEEN) * part.error, at_least(part.error, rounding))
+        if way.roughness:
+            allowed += factor(way.roughness) * (scale + scale.mean())
+            rounded = 0 * rounded
+        # Noise says nothing of a step's length, and would hold back one that is far too short.
+        is_noise = (part.bend < factor(_STRAIGHT) * scale) & (
+            factor(_ROUNDINGS) * part.error < rounding
+        )
+        ratios = jnp.where(is_noise, 0, part.error / allowed)
+        if not self.size.measure.has_bodies:
+            ratios, rounded = ratios.max(), rounded.max()
+        is_motion = scale > factor(_RESOLVED) * rounding
+        if part.position is not None:
+            is_motion &= scale * factor(h) > factor(_RESOLVED * precision.eps) * part.position
+        motion = jnp.where(is_motion, scale + part.value, 0).max()
+        at_peak = jnp.where(top > factor(_NEAR_PEAK * peak), abs(h), 0)
+        record = ErrorRecord(ratios, [rounded], [motion], abs(h), at_peak)
+
+        # A jump in the force changes next to nothing in the shortest step, and a close pass much.
+        whole = factor(peak) + part.value
+        is_negligible = part.error <= factor(precision.eps**0.5) * whole + least
+        is_negligible &= scale <= factor(precision.eps**0.25) * whole + least
+        calm = factor(_STIFF_BEND * self.usual_bend) * scale + factor(_STIFF_ERRORS) * allowed
+        is_stiff = (part.bend <= calm).all() & (self.usual_bend > _LEAST_USUAL_BEND)
+        return Estimate(ratios.max(), is_negligible.all(), is_stiff, [peak], record)
+
+    def __call__(
+        self, t: Any, h: Any, start: Phase, end: Phase, evidence: Any, recent: Any, peaks: Any
+    ) -> Estimate:
+        parts = zip(self.way.parts_of(self.size, h, start, end, evidence), peaks, strict=True)
+        return functools.reduce(_joined, (self._estimate(a, b, t, h, recent) for a, b in parts))
 
 
-def _parts_by_doubling(
-    order: int, measure: ErrorNorm, h: Any, start: Phase, end: Phase, evidence: Any
-) -> list[Part]:
-    """Richardson's estimate, from one whole step beside two halves."""
-    norm, (middle, whole, defects) = functools.partial(norm_of, measure), evidence
-    divisor = min(2**order - 1, 8)  # the whole of it would hold only for smooth motion
-    parts = []
-
-    def part(values: tuple[PyTree, ...], defect: PyTree) -> Part:
-        first, mid, last, other = values
-        error = norm(minus(last, other)) / divisor
-        error = error if defect is None else error + norm(defect) * abs(h) / 2
-        bend = 4 * norm(minus(minus(last, mid), minus(mid, first)))
-        return Part(error, norm(minus(last, first)), bend, norm(last), 0, _ROUNDINGS_OF_DOUBLING)
-
-    phases = [measure.variables(phase) for phase in (start, middle, end, whole)]
-    for i, pairs in enumerate(zip(*phases, strict=True)):
-        xs, vs = zip(*pairs, strict=True)
-        x_defect, v_defect = defects if i == 0 else (None, None)
-        position = part(xs, x_defect)
-        if vs[0] is None:
-            parts.append(position)
-            continue
-        rounding = jnp.finfo(h.dtype).eps * position.size / jnp.where(h == 0, jnp.inf, abs(h))
-        # How far x moves depends on the frame, and how much its path bends does not.
-        parts.append(position._replace(change=position.bend, bend=0 * position.bend))
-        parts.append(part(vs, v_defect)._replace(position_rounding=rounding))
-    return parts
+def _joined(first: Estimate, second: Estimate) -> Estimate:
+    """The estimate for the parts of both."""
+    one, other = cast(ErrorRecord, first.record), cast(ErrorRecord, second.record)
+    record = other._replace(
+        ratios=jnp.maximum(one.ratios, other.ratios),
+        roundings=one.roundings + other.roundings,
+        motions=one.motions + other.motions,
+    )
+    return Estimate(
+        jnp.maximum(first.ratio, second.ratio),
+        first.is_negligible & second.is_negligible,
+        first.is_stiff & second.is_stiff,
+        first.peaks + second.peaks,
+        record,
+    )
 
 
 @pytree
 class ErrorEstimator(Estimator):
-    """By a null rule on the stage forces for x″ = f(t, x), and otherwise by step doubling.
+    """From an extrapolation; or by a null rule on the stage forces; or else by step doubling.
 
     The null rule takes the force at both ends of the step too, or a jump near one would not show.
     """
 
     tol: Any
     judge: Flow  # (tick's t and h, start, end, evidence, recent step, peaks) -> Estimate
+    order: int = static()  # an error over a change falls as this power of the step
+    parts: int = static()  # into how many steps of the method a step is divided
     weights: tuple[complex, ...] | None = static()
 
     @classmethod
     def of(
-        cls, stepper: Stepper, measure: ErrorNorm, tol: Any, t: Any, phase: Phase
+        cls, stepper: Stepper, system: System, tol: Any, t: Any, phase: Phase
     ) -> "ErrorEstimator":
         """The estimator for phases like `phase`."""
-        method, is_free = stepper.method, stepper.field_is_acceleration
-        rule = null_rule(method, True, True) if is_free else None
-        if rule is None:
-            parts_of = functools.partial(_parts_by_doubling, method.order)
-            evidence: Any = phase, phase, stepper.defect.blank() if stepper.defect else (None, None)
-            count = sum(1 + (v is not None) for _, v in measure.variables(phase))
+        measure = system.error_norm
+        if isinstance(stepper, Extrapolator):
+            way = _by_extrapolation(stepper, system, t, phase)
+            tol = jnp.minimum(tol, stepper.method.loosest)
         else:
-            parts_of = functools.partial(_parts_by_null_rule, rule)  # type: ignore[arg-type]
-            evidence, count = (None, jax.tree.map(stepper.in_stage_type, phase.v)), 1
-        # What the forces' own errors add to the estimate. No step is short enough to lessen it.
-        roughness = _FORCE_ERRORS * measure.force_error
-        if rule is not None:
-            roughness *= rule.constant * min(roughness * 3, 1) ** rule.exponent
-        reads_time = reads_first_input(
-            lambda t, phase: stepper.step(Tick(t, jnp.int32(0), jnp.ones_like(t)), phase), t, phase
-        )
+            way = _by_splitting(cast(Splitting, stepper), measure, t, phase)
+        judge = _Judge(way, Gauge(measure, size_exponent(t.dtype)), tol)
+        flow = Flow.of(judge.__call__, t, t, phase, phase, way.evidence, t, [t] * way.part_count)
+        return cls(tol, flow, way.order, way.parts, way.weights)
 
-        def judge(
-            t: Any, h: Any, start: Any, end: Any, evidence: Any, recent: Any, peaks: Any
-        ) -> Any:
-            recent = jnp.maximum(recent, abs(h)) + jnp.finfo(h.dtype).tiny
-            noise = (
-                roughness,
-                jnp.finfo(h.dtype).eps * abs(t) / recent if reads_time else 0,
-            )
-            parts = parts_of(measure, h, start, end, evidence)
-            return _judged(parts, tol, method.order, noise, abs(h) / recent, peaks)
-
-        flow = Flow.of(judge, t, t, phase, phase, evidence, t, [t] * count)
-        return cls(tol, flow, rule and rule.weights)
-
-    @property
-    def parts(self) -> int:
-        """Into how many steps of the method a step is divided."""
-        return 2 if self.weights is None else 1
-
-    def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[None, jax.Array]:
-        return None, self.judge.blank().ratios
+    def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[None, ErrorRecord]:
+        return None, self.judge.blank().record
 
     def attempt(self, stepper: Stepper, tick: Tick, phase: Phase) -> tuple[Phase, PyTree]:
         """The phase after a step, and the evidence of its error, which is linear in the phase."""
+        if isinstance(stepper, Extrapolator):
+            return stepper.extrapolated(tick, phase)
+        flows = cast(Splitting, stepper)
         if self.weights is not None:
-            step = stepper.sampled_step(tick, phase, None, self.weights, with_ends=True)
+            step = flows.sampled_step(tick, phase, None, self.weights, with_ends=True)
             return step.phase, step.weighted
 
         # The whole step and then the two halves, through one compiled step.
         def one(last_three: Any, number: Any) -> tuple[Any, None]:
             _, second_last, last = last_three
             part = tick.part(jnp.maximum(number - 1, 0), jnp.minimum(number + 1, 2))
-            return (second_last, last, stepper.step(part, select(number == 2, last, phase))), None
+            return (second_last, last, flows.step(part, select(number == 2, last, phase))), None
 
         whole, middle, end = loops.scan(one, (phase,) * 3, np.arange(3, dtype="int32"))[0]
-        defects = stepper.defect(tick.t0 + tick.h, end) if stepper.defect else (None, None)
+        defects = flows.defect(tick.t0 + tick.h, end) if flows.defect else (None, None)
         return end, (middle, whole, defects)
 
     def step(self, stepper: Stepper, tick: Tick, node: Node) -> Trial:
@@ -227,7 +282,23 @@ class ErrorEstimator(Estimator):
         return Trial(end, None, estimate)
 
     def recorded(self, largest: Any, trial: Trial, proposal: Proposal, counts: Any) -> Any:
-        return jnp.where(counts, jnp.maximum(largest, trial.estimate.ratios), largest)
+        new = trial.estimate.record
+        both = jax.tree.map(lambda a, b: jnp.where(counts & (b > a), b, a), largest, new)
+        is_at_peak = counts & (new.length_at_peak > 0)
+        length = jnp.where(is_at_peak, new.length_at_peak, largest.length_at_peak)
+        return both._replace(length_at_peak=length)
 
-    def step_error(self, largest: Any, phase: Phase, dt: Any) -> Any:
-        return _SHARE_OF_TOLERANCE * self.tol * largest
+    def step_error(self, largest: ErrorRecord, phase: Phase, dt: Any) -> Any:
+        """Within the tolerance; or else rounding's error, beside the largest motion of the run."""
+        sizes = largest[:3]
+        ratios, *parts = jax.tree.map(jnp.sqrt, sizes) if size_exponent(dt.dtype) == 2 else sizes
+        error = _SHARE_OF_TOLERANCE * self.tol * jnp.minimum(ratios, 1)
+        for rounding, motion in zip(*parts, strict=True):
+            error = jnp.maximum(error, rounding / jnp.where(motion > 0, motion, jnp.inf))
+        # The speed in a close pass is rounded too. By Kepler's third law, the energy in the pass
+        # is this many times that outside. It counts once it has cost half of the digits.
+        depth = power(largest.length / largest.length_at_peak, 2 / 3)
+        eps = jnp.finfo(dt.dtype).eps
+        return jnp.maximum(
+            error, jnp.where((largest.length_at_peak > 0) & (depth > eps**-0.5), eps * depth, 0)
+        )

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxsplit.methods.extrapolation import Extrapolation
+from jaxsplit.methods.method import Method
 from jaxsplit.state import State
 from jaxsplit.systems.system import Phase, System
 from jaxsplit.trees import PyTree, all_true, pytree, select, static
@@ -71,11 +73,15 @@ def first_phase(system: System, state: State, compensated: bool) -> Phase:
     return phase.compensated() if compensated else phase
 
 
-def first_cursor(system: System, state: State, phase: Phase, dt: Any, memory: PyTree) -> Cursor:
+def first_cursor(
+    system: System, state: State, phase: Phase, dt: Any, memory: PyTree, method: Method
+) -> Cursor:
     """Where a run starts: where `state.aux` left off if that still applies, else at `phase`."""
     index, shown = jnp.zeros((), f"int{8 * dt.dtype.itemsize}"), (state.x, state.v, state.t)
     no_event, kept = jnp.full_like(dt, jnp.nan), state.aux
-    fresh = Cursor(state.t, dt, index, phase, shown, system.name, memory, None, no_event)
+    # An extrapolation leaves a system's extra variables behind, so no splitting may go on from it.
+    name = system.name + " by extrapolation" * isinstance(method, Extrapolation)
+    fresh = Cursor(state.t, dt, index, phase, shown, name, memory, None, no_event)
     if not isinstance(kept, Cursor) or _form(kept.shown) != _form(shown):
         return fresh
     is_untouched = all_true(jax.tree.map(_same, kept.shown, shown))

@@ -1,12 +1,12 @@
 """What the loop asks of a step rule, and of the estimator of errors that comes with it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsplit.stepping.stepper import Stepper, Tick
+from jaxsplit.stepping.stepper import Splitting, Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.trees import PyTree, pytree
@@ -64,11 +64,13 @@ class Estimator:
 
     def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[PyTree, PyTree]:
         """What the first step reuses, and a blank record of the largest errors."""
-        return (stepper.field(t, phase) if stepper.reuses_field else None), None
+        flows = cast(Splitting, stepper)
+        return (flows.field(t, phase) if flows.reuses_field else None), None
 
     def step(self, stepper: Stepper, tick: Tick, node: Node) -> Trial:
         """Try a step from `node`."""
-        return Trial(*stepper.sampled_step(tick, node.phase, node.reused)[:2], None)
+        step = cast(Splitting, stepper).sampled_step(tick, node.phase, node.reused)
+        return Trial(step.phase, step.field, None)
 
     def recorded(self, largest: PyTree, trial: Trial, proposal: Proposal, counts: Any) -> PyTree:
         """The record of the largest errors, with this trial's where it `counts`."""

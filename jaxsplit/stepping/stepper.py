@@ -1,20 +1,22 @@
 """One step: a system's flows, taken in a method's order."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.methods.catalogue import METHODS, as_method
+from jaxsplit.methods.extrapolation import Extrapolation, refuse_extrapolation
 from jaxsplit.methods.method import Method
 from jaxsplit.methods.null_rules import stage_lengths
 from jaxsplit.models import refuse_foreign
 from jaxsplit.state import Status
-from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.systems.system import Equation, Phase, Span, System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import rewritten
+from jaxsplit.tracing.jaxprs import reads_first_input
 from jaxsplit.tracing.passes.continuation import continued
 from jaxsplit.tracing.passes.powers import with_fast_powers
 from jaxsplit.trees import (
@@ -37,8 +39,17 @@ def is_valid_for(method: Method, system: System) -> bool:
     return method.valid_for != "newtonian" or system.kind == "newtonian"
 
 
-def method_for(system: System, method: Method | str | None, adaptive: bool = False) -> Method:
-    """The method that the user asked for, or the system's default; refused if it is not valid."""
+def method_for(
+    system: System,
+    method: Method | str | None,
+    adaptive: bool = False,
+    tol: float = 0.0,
+    bits: int = 64,
+) -> Method:
+    """The method that the user asked for, or the system's default; refused if it is not valid.
+
+    The order of an extrapolation suits `tol`, in a precision of so many `bits`.
+    """
     if not isinstance(system, System):
         refuse_foreign(system, "system")
         raise TypeError(
@@ -46,9 +57,15 @@ def method_for(system: System, method: Method | str | None, adaptive: bool = Fal
             "wrap a force f(t, x) as newtonian(f), or a potential as conservative(potential)"
         )
     default = system.default_method
-    if adaptive and system.kind == "near-integrable":
-        default = "sofroniou8"  # methods made for small kicks have only order 4 in a close pass
-    chosen = as_method(default if method is None else method)
+    if adaptive and system.suits_extrapolation:
+        default = Extrapolation.name
+    method = default if method is None else method
+    chosen = as_method(method)
+    if not adaptive:
+        refuse_extrapolation(chosen, "a fixed step")
+    if isinstance(chosen, Extrapolation) and isinstance(method, str):
+        by_midpoint = system.equation in (Equation.FORCE, Equation.RATES)
+        return Extrapolation.for_tolerance(tol, bits, by_midpoint)
     if not is_valid_for(chosen, system):
         valid = [m for m in METHODS.values() if m.valid_for == "any" and not m.is_complex]
         alike = [m.name for m in valid if m.order == chosen.order] or [m.name for m in valid]
@@ -86,7 +103,7 @@ class Sampled(NamedTuple):
 
     phase: Phase
     field: PyTree  # that at the end, if the method hands it on
-    weighted: PyTree  # the sum, in the units of `Stepper.kicked_variables`
+    weighted: PyTree  # the sum, in the units of `Splitting.kicked_variables`
     change: PyTree  # of those variables over the step
     kicks: PyTree  # the kicks' share of that, if they are a small correction to the drift
 
@@ -110,9 +127,55 @@ def _to_complex(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.astype(np.promote_types(a.dtype, np.complex64)), tree)
 
 
-@pytree
 class Stepper:
-    """A system and a method joined. The leaves are all the traced numbers that a step reads."""
+    """A system and a method joined.
+
+    Subclasses are `pytree` classes, whose leaves are all the traced numbers that a step reads.
+    """
+
+    status: Flow
+    jump: Flow | None
+    method: Method
+    dtype: np.dtype
+    in_physical_time: bool = True
+
+    def clock(self, tick: Tick, fraction: Any) -> jax.Array:
+        """The time that flows are given, a fraction of the way through a step."""
+        if not self.in_physical_time:
+            return tick.t0.astype(self.dtype)
+        return tick.t0 + (tick.index.astype(tick.h.dtype) + fraction) * tick.h
+
+    def step(self, tick: Tick, phase: Phase) -> Phase:
+        """The phase one step on."""
+        raise NotImplementedError
+
+    def jumped(self, tick: Tick, phase: Phase) -> Phase:
+        """The phase at the end of a whole step, after any event there."""
+        return phase if self.jump is None else self.jump(self.clock(tick, 1).real, phase)
+
+    def steps(self, tick: Tick, phase: Phase, parts: int) -> Phase:
+        """The phase after the same interval, taken in equal parts."""
+        if parts == 1:
+            return self.step(tick, phase)
+        numbers = np.arange(parts, dtype="int32")
+        return loops.scan(lambda p, j: (self.step(tick.part(j, parts), p), None), phase, numbers)[0]
+
+
+def shared_flows(system: System, t: Any, phase: Phase) -> tuple[Flow, Flow | None]:
+    """The `status` and the `jump` of any stepper."""
+
+    def status(before: Phase, after: Phase, h: Any) -> jax.Array:
+        own = jnp.asarray(system.status(before, after, h), "int32")
+        broken = (own == Status.DONE) & ~all_finite(after.replace(lost=None))
+        return jnp.where(broken, np.int32(Status.NON_FINITE), own)
+
+    jump = None if type(system).jump is System.jump else Flow.of(system.jump, t, phase)
+    return Flow.of(status, phase, phase, t), jump
+
+
+@pytree
+class Splitting(Stepper):
+    """The system's drifts and kicks, in the method's order."""
 
     reset: Flow
     drift: Flow
@@ -129,7 +192,7 @@ class Stepper:
     dtype: np.dtype = static()
 
     @classmethod
-    def of(cls, system: System, method: Method, t: jax.Array, phase: Phase) -> "Stepper":
+    def of(cls, system: System, method: Method, t: jax.Array, phase: Phase) -> Self:
         """Trace the system's flows, once each, for times like `t` and phases like `phase`."""
         if method.is_complex and any(map(jnp.iscomplexobj, jax.tree.leaves(phase))):
             raise ValueError(
@@ -140,12 +203,6 @@ class Stepper:
         inside = rewritten(system, continued) if method.is_complex else real
         z, moving = _to_complex((t, phase)) if method.is_complex else (t, phase)
         field = Flow.of(inside.field, z, moving)
-
-        def status(before: Phase, after: Phase, h: Any) -> jax.Array:
-            own = jnp.asarray(real.status(before, after, h), "int32")
-            broken = (own == Status.DONE) & ~all_finite(after.replace(lost=None))
-            return jnp.where(broken, np.int32(Status.NON_FINITE), own)
-
         defect = real.error_norm.defect
         has_weight = type(system).kick_weight is not System.kick_weight
         is_small = phase.w is None and 2 * jnp.size(jax.tree.leaves(phase)[0]) <= _FEW_NUMBERS
@@ -154,8 +211,7 @@ class Stepper:
             Flow.of(inside.drift, z, moving, z),
             field,
             Flow.of(inside.kick, z, moving, field.blank(), Span(z, z, z)),
-            Flow.of(status, phase, phase, t),
-            None if type(system).jump is System.jump else Flow.of(real.jump, t, phase),
+            *shared_flows(real, t, phase),
             defect and Flow.of(defect, t, phase),
             Flow.of(inside.kick_weight, field.blank()) if has_weight else None,
             method,
@@ -175,11 +231,16 @@ class Stepper:
         """Whether a step's last field is the next step's first."""
         return self.method.stages < len(self.method.kick) and self.jump is None
 
-    def clock(self, tick: Tick, fraction: Any) -> jax.Array:
-        """The time that flows are given, a fraction of the way through a step."""
-        if not self.in_physical_time:
-            return tick.t0.astype(self.dtype)
-        return tick.t0 + (tick.index.astype(tick.h.dtype) + fraction) * tick.h
+    def reads_time(self, t: Any, phase: Phase) -> bool:
+        """Whether a step depends on the time."""
+
+        def stage(t: Any, phase: Phase, h: Any) -> Phase:
+            phase = jax.tree.map(self.in_stage_type, self.reset(t, phase))
+            t, h = self.in_stage_type(t), self.in_stage_type(h)
+            phase = self.drift(t, phase, h)
+            return self.kick(t, phase, self.field(t, phase), Span(h, h, h))
+
+        return reads_first_input(stage, t, phase, t)
 
     def drifted(self, tick: Tick, stage: Stage, phase: Phase) -> Phase:
         """The phase after a stage's drift."""
@@ -213,19 +274,7 @@ class Stepper:
         return (phase.x if self.kind == "any" else None), phase.v
 
     def step(self, tick: Tick, phase: Phase) -> Phase:
-        """The phase one step on."""
         return self.sampled_step(tick, phase).phase
-
-    def jumped(self, tick: Tick, phase: Phase) -> Phase:
-        """The phase at the end of a whole step, after any event there."""
-        return phase if self.jump is None else self.jump(self.clock(tick, 1).real, phase)
-
-    def steps(self, tick: Tick, phase: Phase, parts: int) -> Phase:
-        """The phase after the same interval, taken in equal parts."""
-        if parts == 1:
-            return self.step(tick, phase)
-        numbers = np.arange(parts, dtype="int32")
-        return loops.scan(lambda p, j: (self.step(tick.part(j, parts), p), None), phase, numbers)[0]
 
     def sampled_step(
         self,
@@ -268,7 +317,6 @@ class Stepper:
         def one_stage(carry: Any, row: Any) -> tuple[Any, None]:
             phase = self.drifted(tick, row[0], carry[0])
             new = self.field_at(tick, row[0], phase)
-            new = loops.computed_once(new) if with_ends else new
             return (*kicked(phase, new, carry[1], row), None if field is None else new), None
 
         if field is not None:

@@ -12,45 +12,24 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.state import Status
-from jaxsplit.stepping.error_estimates import ErrorEstimator, Estimate, power
+from jaxsplit.stepping.adaptive.controller import Controller, Decision, Memory
+from jaxsplit.stepping.adaptive.error_parts import size_exponent
+from jaxsplit.stepping.error_estimates import ErrorEstimator, Estimate
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, Target, Trial
 from jaxsplit.stepping.segments import Entry, Segment
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing.differentiation import Moving, mixture
 from jaxsplit.tracing.flow import Flow
-from jaxsplit.tracing.loops import computed_once
 from jaxsplit.tracing.passes.lanes import with_lanes
-from jaxsplit.trees import exportable, pytree, select, static
+from jaxsplit.trees import pytree, select
 
-MOST_STEPS = 1e10
-_AIM = 1 / 24  # of the allowed error, which leaves room for the next step to be harder
-_FIRST_TRIALS = 16
-_WINDOW = 4096  # trials between two looks at the pace of the run
-_MOST_STIFF_STEPS = 1e6
 _TANGENT_ALLOWANCE = 4  # a tangent has higher harmonics than its orbit
-
-
-@exportable
-class Memory(NamedTuple):
-    """The clock of a run with a tolerance, and what its controller knows."""
-
-    elapsed: Any
-    lost: Any  # what rounding has dropped from `elapsed`
-    h: Any  # the length to try next
-    cut: Any  # a shorter length that ends on an event; `None` for a system that has none
-    ideal: Any  # what the last whole step should have been; 0 before the first
-    recent: Any  # a slowly fading maximum of the steps' lengths
-    peaks: list[Any]
-    trials: Any  # in this window
-    stiff_trials: Any
-    broken_trials: Any
-    window_start: Any
 
 
 @pytree
 class Tolerance(StepRule):
-    """Gustafsson's (1994) predictive controller. `dt` is the longest step.
+    """Steps as long as the `Controller` allows. `dt` is the longest step.
 
     With an estimator that is no `ErrorEstimator`, steps are `dt` long unless an event cuts one.
     The approach is whether a side step from the present node has failed.
@@ -61,7 +40,6 @@ class Tolerance(StepRule):
     estimator: Estimator
     fraction_allowed: Flow | None  # see `System.fraction_allowed`
     resolution: Flow | None  # (t, phase, new t, new phase) -> how much too long, squared
-    order: int = static()
 
     def first_memory(self) -> Memory:
         """That of a run which has taken no step. Its first trial is a mere guess."""
@@ -107,82 +85,11 @@ class Tolerance(StepRule):
         memory = select(side, node.memory, memory)
         return Review(accepted, arrives, status, memory, (approach | side) & ~accepted & ~arrives)
 
-    def control(
-        self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any
-    ) -> tuple[Any, Any, Any, Memory]:
-        """Whether a trial is good enough; whether to take it; any failure; and the new memory."""
-        h, precision = abs(tick.h), jnp.finfo(tick.h.dtype)
-        estimate, is_first = trial.estimate, old.ideal == 0
-        if not isinstance(estimate, Estimate):
-            estimate = Estimate(None, 0 * h, np.True_, np.False_, [])
-        estimate = computed_once(estimate)
-        is_broken = (trial.status == Status.NON_FINITE) | jnp.isnan(estimate.ratio)
-        ideal = h * power(estimate.ratio * (1 / _AIM), -1 / self.order)
-        ideal = jnp.where(estimate.ratio == 0, 1e3 * h, ideal)
-        is_good = estimate.ratio <= 1
-        if self.resolution is not None:
-            excess = self.resolution(tick.t0, start, tick.t0 + tick.h, trial.phase)
-            resolved = jnp.maximum(0.7 * h * power(excess, -1 / 2), 0.007 * old.recent)
-            is_good &= ~(excess > 1) | (h <= 0.01 * old.recent)
-            ideal = jnp.fmin(ideal, resolved)
-        ideal = jnp.where(is_broken, 0, ideal)
-        shortest = jnp.maximum(precision.eps / 16 * abs(old.elapsed), precision.tiny**0.75)
-        is_shortest = h <= shortest
-        is_good = (is_good | (is_shortest & estimate.is_negligible)) & ~is_broken
-        ideal, is_good = computed_once((ideal, is_good))
-
-        # The first step is sought until it is the ideal one, so that the guess leaves no trace.
-        is_settled = (abs(ideal - h) <= 1e-4 * h) | ((ideal > h) & (h >= self.dt))
-        seeks = is_first & ~is_settled & (old.trials < _FIRST_TRIALS)
-        stands, cut, is_cut = is_good, old.cut, np.False_
-        if self.fraction_allowed is not None:
-            fraction, is_cut = self.fraction_allowed(start, trial.phase, tick.h), h >= old.cut
-            stands &= ~(fraction < 1) | is_shortest
-            cut = jnp.where(is_good & ~stands, fraction * h, jnp.inf)
-            seeks &= stands & ~is_cut & (fraction > 1)
-            # A replay may meet an event a little later, so its segment had better not end on one.
-            cut = jnp.where(is_good & stands & (fraction <= 1), old.h / 64, cut)
-        accepted = computed_once(stands & ~seeks)
-
-        trend = jnp.where(is_first | ~accepted, 1, jnp.clip(ideal / old.ideal, 0.6, 1))
-        most = jnp.where(seeks, 30, jnp.where(estimate.ratio < 1e-6, 4, 1.5))
-        following = jnp.clip(ideal * trend, jnp.where(is_first, 1e-3, 0.2) * h, most * h)
-        # A step that an event has cut says little about how long the next may be.
-        following = jnp.where(is_good & (is_cut | ~stands), old.h, jnp.maximum(following, shortest))
-        step = tick.h + old.lost
-        elapsed = old.elapsed + step
-        taken = old._replace(
-            elapsed=elapsed,
-            lost=step - (elapsed - old.elapsed),
-            ideal=jnp.where(is_cut, following, jnp.minimum(ideal, 4 * h)),
-            recent=jnp.maximum(h, 0.9 * old.recent),
-            peaks=estimate.peaks,
-        )
-        memory = select(accepted, taken, old)._replace(
-            h=following,
-            cut=cut,
-            trials=old.trials + 1,
-            stiff_trials=old.stiff_trials + (estimate.is_stiff | ~is_good),
-            broken_trials=old.broken_trials + is_broken,
-        )
-        memory, status = self._paced(memory, goal)
-        failure = jnp.where(is_broken, np.int32(Status.NON_FINITE), np.int32(Status.STEP_TOO_SMALL))
-        return stands, accepted, jnp.where(is_shortest & ~is_good, failure, status), memory
-
-    def _paced(self, memory: Memory, goal: Any) -> tuple[Memory, Any]:
-        """At the end of each window, give up a run that would take too many steps to its goal."""
-        is_due, progress = memory.trials >= _WINDOW, abs(memory.elapsed - memory.window_start)
-        most = jnp.where(memory.stiff_trials > 0.9 * _WINDOW, _MOST_STIFF_STEPS, MOST_STEPS)
-        is_slow = abs(goal - memory.elapsed) > progress * most.astype(progress.dtype) / _WINDOW
-        is_slow &= is_due & (progress < self.dt * (_WINDOW / 2))
-        # A stiff equation overflows now and then; next to a NaN, every few trials do.
-        is_broken = memory.broken_trials > _WINDOW // 16
-        cause = jnp.where(is_broken, np.int32(Status.NON_FINITE), np.int32(Status.STIFF))
-        none = jnp.zeros((), "int32")
-        anew = memory._replace(
-            trials=none, stiff_trials=none, broken_trials=none, window_start=memory.elapsed
-        )
-        return select(is_due, anew, memory), jnp.where(is_slow, cause, 0)
+    def control(self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any) -> Decision:
+        """The controller's decision on a trial from `start`."""
+        order = self.estimator.order if isinstance(self.estimator, ErrorEstimator) else 1
+        controller = Controller(self.dt, self.fraction_allowed, self.resolution, order)
+        return controller.decide(old, tick, start, trial, goal)
 
     def segment(self, stepper: Stepper, start: Node, end: Node, target: Target) -> "AdaptiveSteps":
         h = _rest(start.memory, end.memory.elapsed) + end.memory.lost
@@ -302,7 +209,8 @@ class AdaptiveSteps(Segment):
             tick.t0, tick.h, cursor.probe, probe, d_evidence, memory.recent, cursor.probe_peaks
         )
         # A probe that has overflowed says nothing.
-        ratio = jnp.where(other.ratio < jnp.inf, other.ratio / _TANGENT_ALLOWANCE, 0)
+        allowance = _TANGENT_ALLOWANCE ** size_exponent(tick.h.dtype)
+        ratio = jnp.where(other.ratio < jnp.inf, other.ratio / allowance, 0)
         worse = own._replace(
             ratio=jnp.maximum(own.ratio, ratio), is_stiff=own.is_stiff & other.is_stiff
         )

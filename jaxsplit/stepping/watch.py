@@ -1,16 +1,16 @@
 """The watch on fixed steps: an estimate of their error, from the kicks that they make anyway."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxsplit.methods.method import Method
 from jaxsplit.methods.null_rules import NullRule, null_rule
-from jaxsplit.stepping.error_estimates import norm_of
+from jaxsplit.stepping.adaptive.error_parts import norm_of
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Trial
-from jaxsplit.stepping.stepper import Stepper, Tick
+from jaxsplit.stepping.stepper import Splitting, Stepper, Tick
 from jaxsplit.systems.system import ErrorNorm, Phase
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.trees import PyTree, minus, pytree, scaled, static
@@ -50,7 +50,7 @@ class Watch(Estimator):
     force_error: float = static()
 
     @classmethod
-    def of(cls, stepper: Stepper, measure: ErrorNorm, t: Any, phase: Phase) -> "Watch":
+    def of(cls, stepper: Splitting, measure: ErrorNorm, t: Any, phase: Phase) -> "Watch":
         """The watch for phases like `phase`."""
         size = measure.squares if t.dtype == jnp.float64 else functools.partial(norm_of, measure)
 
@@ -75,14 +75,14 @@ class Watch(Estimator):
     def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[PyTree, _Largest]:
         previous = None
         if len(self.rule.weights) == 1:
-            previous = scaled(jnp.nan, stepper.kicked_variables(phase))
+            previous = scaled(jnp.nan, cast(Splitting, stepper).kicked_variables(phase))
         blank = self.sizes.blank()
         unknown = blank._replace(residuals=[a - 1 for a in blank.residuals])
         return (super().first(stepper, t, phase)[0], previous), unknown
 
     def step(self, stepper: Stepper, tick: Tick, node: Node) -> Trial:
         field, previous = node.reused
-        phase, field, residual, change, kicks = stepper.sampled_step(
+        phase, field, residual, change, kicks = cast(Splitting, stepper).sampled_step(
             tick, node.phase, field, self.rule.weights
         )
         if previous is not None:

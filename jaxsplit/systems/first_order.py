@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.state import State
-from jaxsplit.systems.sandwich import cayley_gain, exponential_gain, lifted_change
-from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
+from jaxsplit.systems.kicks.sandwich import cayley_gain, exponential_gain, lifted_change
+from jaxsplit.systems.system import Equation, ErrorNorm, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
-from jaxsplit.trees import PyTree, pytree, static, zeros_like
+from jaxsplit.trees import PyTree, added, pytree, static, zeros_like
 
 _GAINS = {"exp": exponential_gain, "cayley": cayley_gain}
 
@@ -24,6 +24,7 @@ class FirstOrder(System):
     update: str = static()
 
     name = "first_order"
+    equation = Equation.RATES
     reversibility = Reversibility.NONE
 
     @property
@@ -41,6 +42,9 @@ class FirstOrder(System):
 
     def _rate(self, t: Any, x: PyTree) -> PyTree:
         return self.f.like(x, t, x)
+
+    def rates(self, t: Any, phase: Phase, dx: PyTree, dv: None) -> tuple[PyTree, None]:
+        return self._rate(t, added(phase.x, dx)), None
 
     def enter(self, state: State) -> Phase:
         return Phase(state.x, zeros_like(state.x))
@@ -60,9 +64,9 @@ class FirstOrder(System):
 def first_order(f: Callable[..., PyTree], *args: Any, update: str = "exp") -> System:
     """The system x′ = f(t, x, *args), for any continuous `f`. Its state is `State(x)`.
 
-    The rate x′ becomes a second variable, moved by derivatives of `f`, which JAX supplies. With n
-    numbers in x, a stage costs about 2n derivatives of `f`. The step must resolve the fastest
-    rate in the problem: this is not a stiff solver.
+    With a tolerance, the default method only calls `f`. For any other, the rate x′ becomes a second
+    variable, moved by derivatives of `f`, which JAX supplies: with n numbers in x, a stage costs
+    about 2n of them. The step must resolve the fastest rate: this is not a stiff solver.
 
     Args:
         f: The rate of change, shaped like x, which may be a number, an array or a pytree.

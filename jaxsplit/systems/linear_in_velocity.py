@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsplit.state import State
-from jaxsplit.systems.sandwich import coupled_change, exponential_gain
-from jaxsplit.systems.system import Phase, Reversibility, Span, System
+from jaxsplit.systems.kicks.sandwich import coupled_change, exponential_gain
+from jaxsplit.systems.system import Equation, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, shapes, static
 
@@ -23,6 +23,7 @@ class LinearInVelocity(System):
     matrix: bool = static()
 
     name = "linear_in_velocity"
+    equation = Equation.FORCE
 
     @property
     def reversibility(self) -> Reversibility:

@@ -17,6 +17,7 @@ from jaxsplit.state import State, Status
 from jaxsplit.systems.bodies.collisions import with_fates
 from jaxsplit.systems.extra import extra_acceleration, extra_function, twin_kick
 from jaxsplit.systems.system import (
+    Equation,
     ErrorNorm,
     Fault,
     Phase,
@@ -84,12 +85,23 @@ class NBody(System):
         return "newtonian" if self.extra is None else "any"
 
     @property
+    def equation(self) -> Equation:
+        # The Kepler drifts of `planetary` do more for an extrapolation than its rates would.
+        by_kind = {"newtonian": Equation.POSITION_FORCE, "any": Equation.FORCE}
+        return by_kind.get(self.kind, Equation.FLOWS)
+
+    @property
     def reversibility(self) -> Reversibility:
         return Reversibility.STABLE if self.extra is None else Reversibility.NONE
 
     @property
     def error_norm(self) -> ErrorNorm:
-        return ErrorNorm(squares=_for_each_body, force_error=self.tree_tol or 0.0)
+        return ErrorNorm(
+            squares=_for_each_body,
+            force_error=self.tree_tol or 0.0,
+            reads_lost_digits=self.tree_tol is None,
+            has_bodies=True,
+        )
 
     @property
     def gravity(self) -> Gravity:
@@ -158,6 +170,13 @@ class NBody(System):
         return twin_kick(
             phase, lambda v: field + extra_acceleration(extra, self.bodies, t, x, v), span
         )
+
+    def rates(self, t: Any, phase: Phase, dx: jax.Array, dv: jax.Array) -> tuple[Any, Any]:
+        x, v, gravity = phase.x + dx, phase.v + dv, self.gravity
+        pull = gravity.accelerations(x) if self.tree_tol else gravity.pulls(phase.x, dx)
+        if self.extra is not None:
+            pull += extra_acceleration(self.extra, self.bodies, t, x, v)
+        return v, pull
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         if self.min_distance is None:

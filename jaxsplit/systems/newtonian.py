@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxsplit.arrays import as_arrays, as_float_array
 from jaxsplit.models import refuse_foreign
-from jaxsplit.systems.system import Fault, Phase, Span, System, raise_known
+from jaxsplit.systems.system import Equation, Fault, Phase, Span, System, raise_known
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, pytree, scaled, shapes
 
@@ -21,6 +21,7 @@ class Newtonian(System):
 
     name = "newtonian"
     kind = "newtonian"
+    equation = Equation.POSITION_FORCE
 
     def field(self, t: Any, phase: Phase) -> PyTree:
         return self.force.like(phase.x, t, phase.x)
@@ -42,6 +43,7 @@ class Conservative(System):
 
     name = "conservative"
     kind = "newtonian"
+    equation = Equation.POSITION_FORCE
     kick = Newtonian.kick
     acceleration = Newtonian.acceleration
 

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsplit.state import State
 from jaxsplit.systems.extra import twin_kick
-from jaxsplit.systems.sandwich import sandwich
-from jaxsplit.systems.system import Phase, Reversibility, Span, System
+from jaxsplit.systems.kicks.sandwich import sandwich
+from jaxsplit.systems.system import Equation, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
 from jaxsplit.trees import PyTree, part_of, pytree, row_at, shapes, static, with_row
@@ -25,6 +25,7 @@ class ParticleSweep(System):
     resets: bool = static()
 
     name = "particle_sweep"
+    equation = Equation.FORCE
 
     @property
     def reversibility(self) -> Reversibility:

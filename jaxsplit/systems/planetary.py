@@ -38,7 +38,7 @@ class Planetary(NBody):
             each = jnp.sum((vectors * vectors.conj()).real, axis=0)
             return jnp.where(jacobi.is_first(self.masses), each.sum(), each)
 
-        return ErrorNorm(squares=squares)
+        return ErrorNorm(squares=squares, has_bodies=True)
 
     @property
     def _gm(self) -> jax.Array:

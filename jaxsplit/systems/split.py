@@ -19,6 +19,7 @@ class Split(System):
     flows: tuple[Function, ...]
 
     name = "split"
+    v_is_velocity = False
 
     def check(self, state: State) -> None:
         """Any state will do: what x and v mean is up to the flows."""

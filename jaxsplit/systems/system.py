@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsplit.arrays import is_concrete
 from jaxsplit.state import State, Status
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.trees import PyTree, added, pytree, shapes, total, zeros_like
+from jaxsplit.trees import PyTree, added, dot, pytree, shapes, total, zeros_like
 
 Fault = tuple[Any, str]
 """A condition that is true of invalid input, and the message for it."""
@@ -22,7 +23,8 @@ Fault = tuple[Any, str]
 class Phase:
     """A system's working variables: `x` and `v` in its own coordinates, and any extras `w`.
 
-    With compensated sums, `lost` holds by name what rounding has dropped from each so far.
+    With compensated sums, `lost` holds by name what rounding has dropped from each so far. It has
+    no derivative.
     """
 
     x: PyTree
@@ -34,12 +36,12 @@ class Phase:
         """Add to `x`, `v` or `w`. Flows that go through here gain from `compensated=True`."""
         if self.lost is None:
             return self.replace(**{k: added(getattr(self, k), d) for k, d in increments.items()})
-        sums, lost = {}, dict(self.lost)
+        sums, lost = {}, dict(lax.stop_gradient(self.lost))
         for name, increment in increments.items():
             old, wanted = getattr(self, name), added(increment, lost[name])
             sums[name] = added(old, wanted)
             lost[name] = jax.tree.map(lambda d, a, b: d - (b - a), wanted, old, sums[name])
-        return self.replace(**sums, lost=lost)
+        return self.replace(**sums, lost=lax.stop_gradient(lost))
 
     def replace(self, **changes: Any) -> "Phase":
         """A copy with the given fields changed."""
@@ -72,6 +74,15 @@ class Reversibility(enum.Enum):
     NONE = "it does not, as `reset` discards something"
 
 
+class Equation(enum.Enum):
+    """What a system can tell of its equation. An extrapolation chooses its sub-steps by it."""
+
+    POSITION_FORCE = "its `rates` are v, and an acceleration that does not depend on v"
+    FORCE = "its `rates` are v, and any acceleration"
+    RATES = "its `rates` may be anything"
+    FLOWS = "it has no `rates`, only flows"
+
+
 class Clock(NamedTuple):
     """The physical time of a system that is stepped in a transformed time."""
 
@@ -94,12 +105,16 @@ class ErrorNorm(NamedTuple):
         defect: For a system that follows a rate by its derivatives, `defect(t, phase)` is how far
             the rates of x and v are from the true ones. That shows a jump in the force.
         force_error: The relative error that the forces have by themselves.
+        reads_lost_digits: Whether `rates` takes separations before it adds dx to x.
+        has_bodies: Whether `squares` gives one number for each body.
     """
 
     variables: Callable[[Phase], list[tuple[PyTree, PyTree]]] = lambda phase: [(phase.x, phase.v)]
     squares: Callable[[PyTree], jax.Array] = sum_of_squares
     defect: Callable[[Any, Phase], tuple[PyTree, PyTree]] | None = None
     force_error: float = 0.0
+    reads_lost_digits: bool = False
+    has_bodies: bool = False
 
 
 class System:
@@ -127,9 +142,24 @@ class System:
         return "any"
 
     @property
+    def equation(self) -> Equation:
+        """What `rates` gives."""
+        return Equation.FLOWS
+
+    @property
+    def v_is_velocity(self) -> bool:
+        """Whether the state's v, if it has one, is known to be x′."""
+        return True
+
+    @property
     def default_method(self) -> str:
         """The method that `method=None` stands for at a fixed step."""
         return {"newtonian": "rkn8", "near-integrable": "aba1064"}.get(self.kind, "sofroniou8")
+
+    @property
+    def suits_extrapolation(self) -> bool:
+        """Whether that is the default with a tolerance. It magnifies the forces' own errors."""
+        return not self.error_norm.force_error
 
     @property
     def reversibility(self) -> Reversibility:
@@ -188,6 +218,11 @@ class System:
         """The flow of the rest, at the fixed time t."""
         raise NotImplementedError
 
+    def rates(self, t: Any, phase: Phase, dx: PyTree, dv: PyTree) -> tuple[PyTree, PyTree]:
+        """x′ and v′ at the phase's x + dx and v + dv. Sums that need not be taken lose nothing."""
+        v = added(phase.v, dv)
+        return v, self.acceleration(t, added(phase.x, dx), v)
+
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         """The `Status` that ends the run after a real step of length h; `DONE` lets it go on."""
         return int(Status.DONE)
@@ -239,6 +274,11 @@ class System:
             f"{self.name} is given forces, not a potential, so it has no energy: "
             "use conservative, nbody or planetary, or compute the energy from x and v"
         )
+
+    def energy(self, t: Any, x: PyTree, v: PyTree) -> jax.Array:
+        """The whole energy of one state."""
+        kinetic = dot(jax.tree.map(jnp.multiply, self.inertia(x), v), v) / 2
+        return kinetic + self.potential_energy(t, x).astype(kinetic.dtype)
 
     @own_settings()
     def start(self, state: State) -> State:

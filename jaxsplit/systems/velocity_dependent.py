@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxsplit.models import refuse_foreign
 from jaxsplit.state import State
-from jaxsplit.systems.sandwich import lifted_change
-from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
+from jaxsplit.systems.kicks.sandwich import lifted_change
+from jaxsplit.systems.system import Equation, ErrorNorm, Phase, Reversibility, Span, System
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.passes.at_rest import differentiable_at_rest
 from jaxsplit.trees import PyTree, pytree, scaled, static, zeros_like
@@ -23,6 +23,7 @@ class VelocityDependent(System):
     resets: bool = static()
 
     name = "velocity_dependent"
+    equation = Equation.FORCE
 
     @property
     def reversibility(self) -> Reversibility:
@@ -60,10 +61,10 @@ class VelocityDependent(System):
 def velocity_dependent(f: Callable[..., PyTree], *args: Any, reset: bool = True) -> System:
     """The system x″ = f(t, x, v, *args), for any force that is continuous in t, x and v.
 
-    The acceleration w becomes a third variable, moved by derivatives of `f`, which JAX supplies.
-    With n numbers in x, a stage costs about 2n derivatives of `f`: run independent particles with
-    `integrate_batch`. A jump in `f` has no derivative, so it is seen only at the next reset, and
-    never with `reset=False`.
+    With a tolerance, the default method only calls `f`. For any other, the acceleration w becomes a
+    third variable, moved by derivatives of `f`, which JAX supplies. With n numbers in x, a stage
+    then costs about 2n derivatives of `f`: run independent particles with `integrate_batch`. A jump
+    in `f` has no derivative, so it is seen only at the next reset, and never with `reset=False`.
 
     Args:
         f: The acceleration, shaped like x, which may be a number, an array or a pytree.

@@ -12,7 +12,8 @@ from jaxsplit.trees import PyTree, zeros_like
 class Wrapper(System):
     """Its `w` is a dict of its own variables, with the base system's `w` under `"base"`.
 
-    Unless a subclass says otherwise, each flow is the base system's, and leaves those alone.
+    Unless a subclass says otherwise, each flow is the base system's, and leaves those alone. One
+    whose variables stand still within a step may take the base's `equation`, and so its `rates`.
     """
 
     base: System
@@ -86,6 +87,9 @@ class Wrapper(System):
         return self.rewrapped(
             phase, self.base_at(phase).kick(t, self.unwrapped(phase), field, span)
         )
+
+    def rates(self, t: Any, phase: Phase, dx: PyTree, dv: PyTree) -> tuple[PyTree, PyTree]:
+        return self.base_at(phase).rates(t, self.unwrapped(phase), dx, dv)
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         return self.base_at(before).status(self.unwrapped(before), self.unwrapped(after), h)

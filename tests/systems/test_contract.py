@@ -92,6 +92,14 @@ def damped_pendulum(t, x, v):
     return pendulum(t, x, 1.0) + damping(t, x, 1.0) * v
 
 
+def varying_mass(t, q, p, k):
+    return (p @ p) * (1 + 0.3 * q @ q) / 2 - k * jnp.cos(q).sum() * (1 + 0.5 * jnp.sin(2 * t))
+
+
+def varying_mass_rates(t, q, p):
+    return p * (1 + 0.3 * q @ q), pendulum(t, q, 1.0) - 0.3 * (p @ p) * q
+
+
 PLANE = [1.0, -0.4], [0.3, 0.9]
 MASSES = np.array([1.0, 0.05, 0.1])
 BODIES = [[0.0, 0.0], [1.0, 0.0], [-0.3, 2.0]], [[0.0, -0.05], [0.1, 1.1], [-0.7, 0.0]]
@@ -121,6 +129,7 @@ CASES = {
     "first_order-cayley": Case(
         lambda p: js.first_order(competing, p, update="cayley"), competing, [0.3, 1.2], span=1.25
     ),
+    "hamiltonian": Case(lambda p: js.hamiltonian(varying_mass, p), varying_mass_rates, *PLANE),
     "particle_sweep": Case(
         lambda p: js.particle_sweep(lambda t, x, v, i, p: dragged(t, x, v, p)[i], p),
         dragged,
@@ -193,6 +202,17 @@ def test_with_no_step_the_error_is_within_ten_tolerances(name):
     exact = dop853(case.equation, start, start.t + case.span)
     for tol in (1e-5, 1e-8, 1e-11):
         end = js.integrate(case.build(1.0), start, start.t + case.span, tol=tol)
+        np.testing.assert_allclose(flat(end), exact, rtol=0, atol=10 * tol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["velocity_dependent", "first_order", "hamiltonian", "planetary"])
+@pytest.mark.unoptimized
+def test_so_is_that_of_a_named_method_whose_steps_are_doubled(name):
+    case, start = CASES[name], start_of(CASES[name])
+    exact, t = dop853(case.equation, start, start.t + case.span), start.t + case.span
+    for tol in (1e-5, 1e-8, 1e-11):
+        end = js.integrate(case.build(1.0), start, t, tol=tol, method="sofroniou8")
         np.testing.assert_allclose(flat(end), exact, rtol=0, atol=10 * tol)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from convergence import quick_jit
 
-from jaxsplit.systems.sandwich import exponential_gain
+from jaxsplit.systems.kicks.sandwich import exponential_gain
 from jaxsplit.systems.system import Span
 
 REAL = [0, 1e-300, -1e-9, 1e-4, 0.2499, -0.2499, 0.2501, -0.2501, 3, -40, -1e8]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsplit.methods.extrapolation import Extrapolation
 from jaxsplit.methods.method import Method
 from jaxsplit.stepping.derivatives.backward_step import backpropagated, taken, undone
 from jaxsplit.stepping.derivatives.chain import STARTS, Chain
@@ -313,7 +314,8 @@ def adjoint_for(name: str, system: System, method: Method, adaptive: bool) -> Ad
                 "'checkpoint'"
             )
         return Adjoint(reversible)
-    is_stable = system.reversibility is Reversibility.STABLE and not method.is_complex
+    is_reversible = not (method.is_complex or isinstance(method, Extrapolation))
+    is_stable = system.reversibility is Reversibility.STABLE and is_reversible
     if name == "auto" and is_stable:
         return Adjoint(checkpointed, True) if adaptive else Adjoint(reversible_if_exact)
     return Adjoint(checkpointed)

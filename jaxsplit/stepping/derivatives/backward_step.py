@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsplit.stepping.segments import Cotangent
-from jaxsplit.stepping.stepper import Stage, Stepper, Tick
+from jaxsplit.stepping.stepper import Splitting, Stage, Tick
 from jaxsplit.systems.system import Phase, Span
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
@@ -34,7 +34,7 @@ def undone(segment: Moving, place: PyTree, after: Phase, ct: Cotangent) -> tuple
     parts = segment.tree.parts
 
     def undo_part(carry: tuple[Phase, Cotangent], number: Any) -> tuple[Any, None]:
-        def located(values: PyTree) -> tuple[Stepper, Tick]:
+        def located(values: PyTree) -> tuple[Splitting, Tick]:
             moved = segment.replaced(values)
             return moved.stepper, moved.tick(place).part(number, parts)
 
@@ -46,7 +46,7 @@ def undone(segment: Moving, place: PyTree, after: Phase, ct: Cotangent) -> tuple
 
 
 def _undo_stages(
-    located: Callable[[PyTree], tuple[Stepper, Tick]], values: PyTree, phase: Phase, ct: Cotangent
+    located: Callable[[PyTree], tuple[Splitting, Tick]], values: PyTree, phase: Phase, ct: Cotangent
 ) -> tuple[Phase, Cotangent]:
     """One flow at a time, so that each force call serves both the phase and the cotangent."""
     stepper, tick = located(values)
@@ -56,15 +56,15 @@ def _undo_stages(
 
     def undo_drift(phase: Phase, ct: Cotangent, stage: Stage) -> tuple[Phase, Cotangent]:
         phase = stepper.drifted(tick, stage._replace(start=stage.end, drift=-stage.drift), phase)
-        by_values, by_phase = jax.vjp(flow(Stepper.drifted, stage), values, phase)[1](ct[1])
+        by_values, by_phase = jax.vjp(flow(Splitting.drifted, stage), values, phase)[1](ct[1])
         return phase, (added(ct[0], by_values), by_phase)
 
     def undo_kick(phase: Phase, ct: Cotangent, stage: Stage) -> tuple[Phase, Cotangent]:
-        field, pull_field = jax.vjp(flow(Stepper.field_at, stage), values, phase)
+        field, pull_field = jax.vjp(flow(Splitting.field_at, stage), values, phase)
         total, before, after = stage.kick
         back = stage._replace(kick=Span(-total, -after, -before))
         phase = stepper.kicked(tick, back, phase, field)
-        pull_kick = jax.vjp(flow(Stepper.kicked, stage), values, phase, field)[1]
+        pull_kick = jax.vjp(flow(Splitting.kicked, stage), values, phase, field)[1]
         by_values, by_phase, by_field = pull_kick(ct[1])
         return phase, added((added(ct[0], by_values), by_phase), pull_field(by_field))
 

@@ -37,6 +37,7 @@ class Collisional(Wrapper):
     merges: bool = static()
 
     reversibility = Reversibility.NONE
+    equation = property(lambda self: self.base.equation)
     masses = property(lambda self: self.base.masses)
     G = property(lambda self: self.base.G)
 
@@ -165,6 +166,9 @@ class Collisional(Wrapper):
 
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
         return super().kick(t, phase, field, self._for_those_there(phase, span))
+
+    def rates(self, t: Any, phase: Phase, dx: PyTree, dv: PyTree) -> tuple[PyTree, PyTree]:
+        return self._for_those_there(phase, super().rates(t, phase, dx, dv))
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         has_stopped = ((before.w["growth"] != 0) & (before.w["partner"] >= 0)).any()

@@ -10,7 +10,7 @@ from jaxsplit.gravity.contacts import Passage, band, length
 from jaxsplit.state import State, Status
 from jaxsplit.systems.bodies.ephemeris import BodyTable
 from jaxsplit.systems.extra import twin_kick
-from jaxsplit.systems.system import Phase, Span, System
+from jaxsplit.systems.system import Equation, Phase, Span, System
 from jaxsplit.systems.wrapper import Wrapper
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.roots import inverse_root
@@ -37,6 +37,17 @@ class Particle(System):
     @property
     def kind(self) -> str:
         return "newtonian" if self.extra is None else "any"
+
+    @property
+    def equation(self) -> Equation:
+        return Equation.POSITION_FORCE if self.extra is None else Equation.FORCE
+
+    def acceleration(self, t: Any, x: Any, v: Any) -> Any:
+        field = self.field(t, Phase(x))
+        if self.extra is None:
+            return field
+        x, v = jnp.vstack([field[1].T, x]), jnp.vstack([field[2].T, v])
+        return field[0] + self.extra.like(x, t, x, v, self.bodies)[-1]
 
     def enter(self, state: State) -> Phase:
         return self.reset(state.t, Phase(state.x, state.v))
@@ -76,6 +87,8 @@ class Mortal(Wrapper):
     base: Particle
     reach: Any  # the distance at which it touches each source; 0 where it cannot
     max_distance: Any
+
+    equation = property(lambda self: self.base.equation)
 
     def enter(self, state: State) -> Phase:
         phase = self.base.enter(state)

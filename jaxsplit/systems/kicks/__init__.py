@@ -1,0 +1,1 @@
+"""Ways to solve a kick whose rate depends on what it changes."""
