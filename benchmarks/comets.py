@@ -25,4 +25,4 @@ def error(x: Any) -> float:
 def run(bench: Bench) -> None:
     ours, taylor = beside_heyoka(bench, START, T_END, error, ACCURACY)
     bench.take_turns()
-    bench.faster(ours, taylor, 2)
+    bench.faster(ours, taylor, 3.5)

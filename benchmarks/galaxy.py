@@ -70,7 +70,7 @@ def beside_heyoka(bench: Bench, start: js.State, ts: Any, error: Any) -> tuple[T
     def positions(tol: float) -> Any:
         return js.integrate_batch(system, start, ts, tol=tol).x
 
-    ours = bench.contender("jaxsplit", TOLERANCES[3:], positions, error, ACCURACY)
+    ours = bench.contender("jaxsplit", TOLERANCES, positions, error, ACCURACY)
     return ours, peers.with_heyoka(bench, equations(), rows, ts, error, ACCURACY)
 
 
@@ -123,7 +123,7 @@ def run(bench: Bench) -> None:
     dopri = peers.with_diffrax(bench, force, (), start, T_END, error, ACCURACY)
     galpy = with_galpy(bench, start, error)
     bench.take_turns()
-    for peer, target in ((taylor, 2.5), (dopri, 40), (galpy, 10)):
+    for peer, target in ((taylor, 2.3), (dopri, 40), (galpy, 10)):
         bench.faster(ours, peer, target)
     bench.faster(ours, own, 1)
     bench.ratios.append(Ratio("watched over bare", watched.seconds / bare.seconds, 1.2, True))

@@ -69,6 +69,6 @@ def run(bench: Bench) -> None:
     )
     bench.take_turns()
     cost = ours.seconds / plain.seconds
-    bench.ratios.append(Ratio("gradient over forward run", cost, 5, at_most=True))
+    bench.ratios.append(Ratio("gradient over forward run", cost, 4, at_most=True))
     bench.faster(ours, peer, 20)
     bench.compiles_quickly(ours)

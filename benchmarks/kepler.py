@@ -31,6 +31,13 @@ def error(x: Any) -> float:
     return np.linalg.norm(np.asarray(x) - START.x, axis=-1).max()
 
 
+def equations() -> list[Any]:
+    """The same force for heyoka."""
+    x, y, vx, vy = heyoka.make_vars("x", "y", "vx", "vy")
+    pull = -((x**2 + y**2) ** -1.5)
+    return [(x, vx), (y, vy), (vx, pull * x), (vy, pull * y)]
+
+
 def beside_heyoka(
     bench: Bench, start: js.State, t_end: float, error: Any, accuracy: float
 ) -> tuple[Timing, Timing]:
@@ -39,18 +46,15 @@ def beside_heyoka(
     def final(tol: float) -> Any:
         return js.integrate_batch(js.newtonian(force, 1.0), start, t_end, tol=tol).x
 
-    x, y, vx, vy = heyoka.make_vars("x", "y", "vx", "vy")
-    pull = -((x**2 + y**2) ** -1.5)
-    equations = [(x, vx), (y, vy), (vx, pull * x), (vy, pull * y)]
     rows = np.hstack([start.x, start.v])
-    ours = bench.contender("jaxsplit", TOLERANCES[3:], final, error, accuracy)
-    return ours, peers.with_heyoka(bench, equations, rows, t_end, error, accuracy)
+    ours = bench.contender("jaxsplit", TOLERANCES, final, error, accuracy)
+    return ours, peers.with_heyoka(bench, equations(), rows, t_end, error, accuracy)
 
 
 def run(bench: Bench) -> None:
     ours, taylor = beside_heyoka(bench, START, T_END, error, ACCURACY)
     dopri = peers.with_diffrax(bench, force, (1.0,), START, T_END, error, ACCURACY)
     bench.take_turns()
-    bench.faster(ours, taylor, 1.5)
+    bench.faster(ours, taylor, 2)
     bench.faster(ours, dopri, 20)
     bench.compiles_quickly(ours)

@@ -68,7 +68,7 @@ def with_heyoka(
         return heyoka_positions(integrators[tolerance, width], start, ts)
 
     def tolerances(width: int) -> Any:
-        for tolerance in TOLERANCES[3:]:
+        for tolerance in TOLERANCES:
             build(tolerance, width)
             yield tolerance
 
@@ -84,6 +84,48 @@ def with_heyoka(
         accuracy,
         compile_seconds=compile_seconds[widths.index(width)],
     )
+
+
+def one_with_heyoka(
+    bench: Bench,
+    equations: list[Any],
+    start: np.ndarray,
+    t_end: float,
+    error: Callable[[np.ndarray], float],
+    accuracy: float,
+) -> Timing:
+    """One orbit, for which batch mode has nothing to give. `error` gets the whole final state."""
+
+    def built(tolerance: float) -> Any:
+        return heyoka.taylor_adaptive(equations, start, tol=tolerance, fast_math=True)
+
+    integrators = {}
+
+    def tolerances() -> Any:
+        for tolerance in [*TOLERANCES, 5e-16, 2e-16, 1e-16]:
+            integrators[tolerance] = built(tolerance)
+            yield tolerance
+
+    def propagate(tolerance: float) -> np.ndarray:
+        integrator = integrators[tolerance]
+        integrator.time, integrator.state[:] = 0.0, start
+        integrator.propagate_until(t_end)
+        return integrator.state.copy()
+
+    seconds = timed(lambda: built(1e-12).order)[0]
+    return bench.contender(
+        "heyoka", tolerances(), propagate, error, accuracy, compile_seconds=seconds
+    )
+
+
+def heyoka_reference(equations: list[Any], start: np.ndarray, t_end: float) -> np.ndarray:
+    """The final state of one orbit, computed in extended precision."""
+    wide = np.longdouble
+    integrator = heyoka.taylor_adaptive(
+        equations, start.astype(wide), fp_type=wide, compact_mode=True
+    )
+    integrator.propagate_until(wide(t_end))
+    return integrator.state.astype(float)
 
 
 def diffrax_orbit(
