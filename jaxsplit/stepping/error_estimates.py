@@ -42,6 +42,7 @@ _SHARE_OF_TOLERANCE = 0.5
 _ROUNDINGS = 8  # an error below this many roundings may be nothing else
 _FORCE_ERRORS = 10  # the worst body's force error, over the rms
 _NOISE_UNSEEN = 16  # rounding enters a result about so many times as strongly as its estimate
+_MARGIN_OF_FLOWS = 10  # an exact flow, such as a Kepler drift, allows still longer steps
 _NEAR_PEAK = 0.9  # of the largest change
 _RESOLVED = 1e3  # a change of this many roundings is motion
 _STRAIGHT = 1e-6  # a bend over a change
@@ -127,7 +128,7 @@ def _by_extrapolation(stepper: Extrapolator, system: System, t: Any, phase: Phas
         return _Way(parts_of, evidence, count, order, False, roughness, margin)
     flows, gain = cast(Splitting, stepper), 1 / error_parts.LEAPFROG_SHARE
     way = _by_two_results(gain, order, flows, system.error_norm, t, phase)
-    return way._replace(margin=margin, argument_roundings=_ROUNDINGS)
+    return way._replace(margin=_MARGIN_OF_FLOWS * margin, argument_roundings=_ROUNDINGS)
 
 
 class _Judge(NamedTuple):
@@ -186,7 +187,10 @@ class _Judge(NamedTuple):
             ratios, rounded = ratios.max(), rounded.max()
         is_motion = scale > factor(_RESOLVED) * rounding
         if part.position is not None:
-            is_motion &= scale * factor(h) > factor(_RESOLVED * precision.eps) * part.position
+            is_motion &= (
+                scale * factor(h) > factor(error_parts.MOVED * precision.eps) * part.position
+            )
+        is_motion &= part.has_moved
         motion = jnp.where(is_motion, scale + part.value, 0).max()
         at_peak = jnp.where(top > factor(_NEAR_PEAK * peak), abs(h), 0)
         record = ErrorRecord(ratios, [rounded], [motion], abs(h), at_peak)

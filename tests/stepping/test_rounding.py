@@ -53,7 +53,7 @@ def far_star(t, x, place):
 @pytest.mark.parametrize("method", [None, pytest.param("rkn8", marks=slow)])
 @pytest.mark.unoptimized
 def test_a_force_that_cannot_be_given_the_lost_digits_warns_where_they_matter(method):
-    places = np.array([0, 1e2, 1e10])
+    places = np.array([0, 1e2, 1e9])
     start = js.State(places[:, None] + [1, 0], np.array([[0, 1.0]] * 3))
     with pytest.warns(RuntimeWarning, match="rounding.* 1 of 3 orbits, worst of all orbit 2"):
         end = js.integrate_batch(

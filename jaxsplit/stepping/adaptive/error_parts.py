@@ -23,6 +23,7 @@ _ROUNDINGS_OF_DOUBLING = 8
 _MOST_GAIN_OF_HALVING = 8  # all of 2ᵖ − 1 would hold only for smooth motion
 # The share of an extrapolation's estimate that counts, so that its noise lies under the aim too.
 LEAPFROG_SHARE, MIDPOINT_SHARE = 1 / 2, 1 / 8
+MOVED = 1e5  # rounding by itself stirs a body at rest by fewer last digits of x
 _OCTAVE, _ONE, _MOST_OCTAVES = 2**23, 127 * 2**23, 120  # in the bits of a float32
 _BOW = 0.345
 
@@ -107,6 +108,7 @@ class Part(NamedTuple):
     rounds: float = 0  # how many roundings of that value the estimate takes in
     position: Any = None  # for a velocity, the x whose rounding the force sees
     noise: Any = None  # or else what rounding does to the force, as measured
+    has_moved: Any = True  # whether x has, by more than rounding could stir it
 
 
 def by_null_rule(
@@ -170,6 +172,8 @@ def by_midpoints(
     v_is_rate: bool, size: Gauge, h: Any, start: Phase, end: Phase, evidence: Outcome
 ) -> list[Part]:
     """Each entry is judged on its own, since their units may differ."""
+    least = size.factor(MOVED * jnp.finfo(h.dtype).eps) * size.entries(start.x).max()
+    has_moved = size.entries(evidence.change[0]).max() > least
 
     def part(i: int, value: PyTree) -> Part:
         error, change, bend, *noises = (
@@ -179,7 +183,7 @@ def by_midpoints(
         # One of the two nudges may have met a jump in the force, or the edge of its domain.
         noise = jnp.nan_to_num(jnp.minimum(*noises), posinf=0)
         error *= size.factor(MIDPOINT_SHARE)
-        return Part(error, change, bend, size.entries(value), 1 / 8, None, noise)
+        return Part(error, change, bend, size.entries(value), 1 / 8, None, noise, has_moved)
 
     if not v_is_rate:
         values = (start.x,) if evidence.change[1] is None else (start.x, start.v)
