@@ -191,7 +191,9 @@ class _Judge(NamedTuple):
                 scale * factor(h) > factor(error_parts.MOVED * precision.eps) * part.position
             )
         is_motion &= part.has_moved
-        motion = jnp.where(is_motion, scale + part.value, 0).max()
+        motion = jnp.where(
+            is_motion, scale + part.value if part.value_is_motion else scale, 0
+        ).max()
         at_peak = jnp.where(top > factor(_NEAR_PEAK * peak), abs(h), 0)
         record = ErrorRecord(ratios, [rounded], [motion], abs(h), at_peak)
 

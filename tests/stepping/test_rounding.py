@@ -80,6 +80,14 @@ def test_the_rounding_of_a_moving_source_does_not_shrink_the_steps():
 
 
 @slow
+def test_a_first_order_equation_far_from_its_origin_warns_too():
+    swing = js.first_order(lambda t, y: jnp.array([y[1], 1e8 - y[0]]))
+    with pytest.warns(RuntimeWarning, match="rounding, not tol"):
+        end = js.integrate(swing, js.State([1e8 + 1, 0]), 10.0)
+    assert abs(end.x[1] + np.sin(10)) < 30 * end.step_error < 1e-4
+
+
+@slow
 def test_the_command_line_tells_of_rounding_too(tmp_path):
     speed = eccentric_pair(1e-10).v[1, 1]
     rows = f"name,mass,x,y,z,vx,vy,vz\nSun,1,0,0,0,0,0,0\nComet,1e-3,2,0,0,0,{speed},0\n"

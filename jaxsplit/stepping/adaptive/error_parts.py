@@ -109,6 +109,7 @@ class Part(NamedTuple):
     position: Any = None  # for a velocity, the x whose rounding the force sees
     noise: Any = None  # or else what rounding does to the force, as measured
     has_moved: Any = True  # whether x has, by more than rounding could stir it
+    value_is_motion: bool = True  # as a speed is, and a coordinate far from its origin is not
 
 
 def by_null_rule(
@@ -183,7 +184,9 @@ def by_midpoints(
         # One of the two nudges may have met a jump in the force, or the edge of its domain.
         noise = jnp.nan_to_num(jnp.minimum(*noises), posinf=0)
         error *= size.factor(MIDPOINT_SHARE)
-        return Part(error, change, bend, size.entries(value), 1 / 8, None, noise, has_moved)
+        return Part(
+            error, change, bend, size.entries(value), 1 / 8, None, noise, has_moved, v_is_rate
+        )
 
     if not v_is_rate:
         values = (start.x,) if evidence.change[1] is None else (start.x, start.v)
