@@ -153,7 +153,7 @@ def _native_loop(context: Any, kernel: Kernel, size: int) -> Callable[..., Any]:
     lanes, laned = kernel.lanes(context.avals_in), kernel.laned(context.avals_in)
     results = ((0,) * len(lanes),) * len(context.avals_out)
     batch = Batch(lanes, tuple((0,) * has_lanes for has_lanes in laned), results)
-    call = _native_call(context, functools.partial(for_one_orbit, kernel, batch.count == 1), batch)
+    call = _native_call(context, functools.partial(for_one_orbit, kernel, batch.orbits == 1), batch)
 
     def loop(*leaves: Any) -> list[Any]:
         pairs = zip(leaves, laned, strict=True)

@@ -9,6 +9,8 @@ import struct
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxsplit.backends.scalar.statements import BOOL, Value
 
 _INTRINSICS = {"abs": "fabs"} | {
@@ -167,13 +169,33 @@ class Instructions:
         if old == new:
             return name
         if source[0] == "f" and target[0] != "f":
-            suffix = f"{self._suffix(target, width)}.{self._suffix(source, width)}"
-            return self.called(f"llvm.fpto{sign}i.sat.{suffix}", new, [f"{old} {name}"])
+            return self._truncated(name, source, target, width)
         if target[0] == "f":
             op = ("fpext" if is_wider else "fptrunc") if source[0] == "f" else f"{sign}itofp"
         else:
             op = ("zext" if source[0] == "u" else "sext") if is_wider else "trunc"
         return self.once(f"{op} {old} {name} to {new}")
+
+    def _truncated(self, name: str, source: str, target: str, width: int) -> str:
+        """Floats as integers: the nearer end if out of range, and 0 for NaN.
+
+        LLVM's own saturating conversion would take one lane at a time.
+        """
+        limits, new = np.iinfo(target), self.type(target, width)
+        op = "fptosi" if target[0] == "i" else "fptoui"
+        result = self.emit(f"{op} {self.type(source, width)} {name} to {new}")
+        low, high = (self.constant(float(a), source, width) for a in (limits.min, limits.max + 1))
+        for test, operands, number in (
+            ("lt", [name, low], limits.min),
+            ("le", [high, name], limits.max),
+            ("ne", [name, name], 0),
+        ):
+            truths, end = (
+                self._comparison(test, source, width, operands),
+                self.constant(number, target, width),
+            )
+            result = self._picked(truths, end, result, target, width)
+        return result
 
     def called(self, function: str, result: str, arguments: Sequence[str]) -> str:
         """A call with these typed arguments."""
@@ -208,8 +230,7 @@ class Instructions:
             return self._compared(op, type, width, names)
         if op in ("min", "max"):
             test = self._comparison("lt", type, width, names[::-1] if op == "max" else names)
-            truths = "i1" if width == 1 else f"<{width} x i1>"
-            return self.emit(f"select {truths} {test}, {whole} {names[0]}, {whole} {names[1]}")
+            return self._picked(test, names[0], names[1], type, width)
         if op == "convert":
             return self.converted(names[0], type, value.type, width)
         if op == "bitcast":
@@ -224,6 +245,10 @@ class Instructions:
         else:
             kind = "icmp " + ("" if op in ("eq", "ne") else "s" if type[0] == "i" else "u")
         return self.emit(f"{kind}{op} {self.type(type, width)} {names[0]}, {names[1]}")
+
+    def _picked(self, comparison: str, if_true: str, if_false: str, type: str, width: int) -> str:
+        truths, whole = "i1" if width == 1 else f"<{width} x i1>", self.type(type, width)
+        return self.emit(f"select {truths} {comparison}, {whole} {if_true}, {whole} {if_false}")
 
     def _compared(self, op: str, type: str, width: int, names: Sequence[str]) -> str:
         test = self._comparison(op, type, width, names)

@@ -154,6 +154,12 @@ class Builder:
             if_true = if_true.operands[1]
         if if_false.op == "select" and if_false.operands[0] is test:
             if_false = if_false.operands[2]
+        # Two choices that fall back on one value are one choice.
+        for inner, other, outer in ((if_true, if_false, True), (if_false, if_true, False)):
+            if inner.op == "select" and inner.block is self.block and other in inner.operands[1:]:
+                second, a, b = inner.operands
+                both = (test if outer else ~test) & (second if b is other else ~second)
+                return self.select(both, a if b is other else b, other)
         return self.op("select", test, if_true, if_false)
 
     def up_to_sign(self, value: Value) -> Value:
