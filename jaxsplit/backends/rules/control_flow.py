@@ -83,9 +83,7 @@ class _LoopState:
         ]
 
     def _values(self, arrays: Sequence[View]) -> list[Value]:
-        listed = self._listed(arrays)
-        groups = (packed(array) if self._packs else array.entries() for array in listed)
-        return [part for entries in groups for entry in entries for part in parts_of(entry)]
+        return [value for array in self._listed(arrays) for value in _values_of(array, self._packs)]
 
     def arrays(self, values: Sequence[Value]) -> list[View]:
         """The carry at the start of a turn, or after the last."""
@@ -107,6 +105,11 @@ class _LoopState:
         for i, array in moved.items():
             self._memory[i].assign(array)
         return values
+
+
+def _values_of(array: View, is_packed: bool) -> list[Value]:
+    entries = packed(array) if is_packed else array.entries()
+    return [part for entry in entries for part in parts_of(entry)]
 
 
 def _taken(values: Iterator[Value], like: View, is_packed: bool) -> View:
@@ -170,13 +173,14 @@ def _cond(op: Operation, which: View, *operands: View) -> list[View]:
     branches, builder, number = op.params["branches"], op.builder, which.at()
     if number.op == "constant":
         return op.translation.run(branches[max(0, min(number.detail, len(branches) - 1))], operands)
+    packs = builder.packs and builder.block.in_steps
     likes = [_blank(op, variable.aval) for variable in op.eqn.outvars]
 
     def take(branch: int) -> list[Value]:
         values: list[Value] = []
         for like, result in zip(likes, op.translation.run(branches[branch], operands), strict=True):
             if like.storage is None:
-                values += [part for entry in result.entries() for part in parts_of(entry)]
+                values += _values_of(result, packs)
             else:
                 like.assign(result)
         return values
@@ -189,7 +193,7 @@ def _cond(op: Operation, which: View, *operands: View) -> list[View]:
         return builder.branch(test, functools.partial(take, last), lambda: up_to(last - 1))
 
     rest = iter(up_to(len(branches) - 1))
-    return [_taken(rest, like, False) if like.storage is None else like for like in likes]
+    return [_taken(rest, like, packs) if like.storage is None else like for like in likes]
 
 
 def _blank(op: Operation, aval: Any) -> View:

@@ -131,9 +131,13 @@ def side_by_side(
 
     def take(carry: Any, call: Call) -> tuple[Any, None]:
         pair, rate = jax.vmap(rule.advanced, -1, -1)(carry[0], call)
-        first = select(call.time == 0, rate, carry[2])
-        closed = rule.opened(lost, call.opening, first), rule.result(pair)
-        return (*select(call.closes, closed, (pair, carry[1])), first), None
+
+        def close() -> Any:
+            first = select(call.time == 0, rate, carry[2])
+            closed = rule.opened(lost, call.opening, first), rule.result(pair)
+            return *select(call.closes, closed, (pair, carry[1])), first
+
+        return loops.rarely(call.closes.any(), close, (pair, *carry[1:])), None
 
     zeros = zeros_like(lost)
     pair = rule.opened(lost, 0, zeros)
