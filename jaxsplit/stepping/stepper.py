@@ -31,8 +31,6 @@ from jaxsplit.trees import (
     zeros_like,
 )
 
-_FEW_NUMBERS = 96  # in a phase whose drift costs far more to compile and run than its kick
-
 
 def is_valid_for(method: Method, system: System) -> bool:
     """Whether `method` keeps its order on `system`."""
@@ -108,14 +106,12 @@ class Sampled(NamedTuple):
     kicks: PyTree  # the kicks' share of that, if they are a small correction to the drift
 
 
-def _stages(method: Method, dtype: Any, with_ends: bool, idle_kick: bool) -> tuple[Stage, Stage]:
+def _stages(method: Method, dtype: Any, with_ends: bool) -> tuple[Stage, Stage]:
     """The table of stages, and the closing drift. A method that starts on a kick drifts by 0."""
     drift, kick = stage_lengths(method, with_ends)
     # Each drift is shared between the kick before it and the kick after it.
     before = np.cumsum(drift[:-1]) - np.cumsum(kick) + kick
     after = before[::-1]
-    if idle_kick and drift[-1]:
-        drift, kick, before, after = (np.append(part, 0) for part in (drift, kick, before, after))
     clock = np.concatenate([[0], np.cumsum(drift)])
     clock[len(drift) - (drift[-1] == 0) :] = 1
     table = Stage(clock[:-2], clock[1:-1], drift[:-1], Span(kick, before, after))
@@ -188,7 +184,6 @@ class Splitting(Stepper):
     method: Method = static()
     kind: str = static()
     in_physical_time: bool = static()
-    idle_kick: bool = static()  # a last kick of length 0 lets the drift be compiled once, not twice
     dtype: np.dtype = static()
 
     @classmethod
@@ -205,7 +200,6 @@ class Splitting(Stepper):
         field = Flow.of(inside.field, z, moving)
         defect = real.error_norm.defect
         has_weight = type(system).kick_weight is not System.kick_weight
-        is_small = phase.w is None and 2 * jnp.size(jax.tree.leaves(phase)[0]) <= _FEW_NUMBERS
         return cls(
             Flow.of(real.reset, t, phase),
             Flow.of(inside.drift, z, moving, z),
@@ -217,14 +211,13 @@ class Splitting(Stepper):
             method,
             system.kind,
             system.clock is None,
-            system.kind == "near-integrable" and is_small and method.stages >= 6,
             z.dtype,
         )
 
     @property
     def stages(self) -> tuple[Stage, Stage]:
         """The table of stages, and the closing drift."""
-        return _stages(self.method, self.dtype, False, self.idle_kick)
+        return _stages(self.method, self.dtype, False)
 
     @property
     def reuses_field(self) -> bool:
@@ -289,13 +282,13 @@ class Splitting(Stepper):
         Given the `field` at its start, a method that starts on a kick makes one call fewer.
         `with_ends` takes the field at both ends of the step too, by kicks of length 0.
         """
-        table, closing = _stages(self.method, self.dtype, with_ends, self.idle_kick)
+        table, closing = _stages(self.method, self.dtype, with_ends)
         start = phase = self.reset(self.clock(tick, 0).real, phase)
         phase = _to_complex(phase) if self.method.is_complex else phase
         rows: Any = table, None
         total = None
         if weights is not None:
-            factors = np.pad(np.array(weights, self.dtype), (0, len(table.drift) - len(weights)))
+            factors = np.array(weights, self.dtype)
             if not self.field_is_acceleration:
                 factors /= np.where(table.kick.total == 0, np.inf, table.kick.total)
             zeros = zeros_like(self.kicked_variables(phase))

@@ -148,7 +148,9 @@ def roots_in_lowering(function, platform, *shapes):
 
 
 def batch(x, v):
-    return js.integrate_batch(js.newtonian(gravity, 1.0), js.State(x, v), 1.0, dt=0.1).x
+    return js.integrate_batch(
+        js.newtonian(gravity, 1.0), js.State(x, v), 1.0, dt=0.1, check=False
+    ).x
 
 
 def bodies(masses, x, v):
@@ -160,6 +162,6 @@ def bodies(masses, x, v):
     [(batch, [(10**6, 3)] * 2), (bodies, [(10**6,), (10**6, 3), (10**6, 3)])],
     ids=["orbits", "bodies"],
 )
-def test_a_gpu_takes_a_million_at_once_where_a_cpu_takes_tiles(function, shapes):
+def test_a_gpu_takes_a_million_at_once_where_a_cpu_takes_parts(function, shapes):
     assert all(10**6 in shape for shape in roots_in_lowering(function, "cuda", *shapes))
     assert not any(10**6 in shape for shape in roots_in_lowering(function, "cpu", *shapes))

@@ -31,6 +31,15 @@ def test_a_solution_that_the_first_release_pickled_loads_and_goes_on(name):
     np.testing.assert_allclose(later.x, getattr(continued, "x", continued), atol=1e-14, rtol=0)
 
 
+@pytest.mark.parametrize("method", [None, "rkn8"])
+def test_a_run_with_a_tolerance_that_release_0_2_pickled_loads_and_goes_on(method):
+    solution = pickle.loads(RELEASED.with_name("release-0.2.0.pickle").read_bytes())
+    assert solution.status == js.Status.DONE and solution.steps > 0
+    np.testing.assert_allclose(solution.x, np.cos(5), atol=1e-12)
+    later = js.integrate(js.newtonian(lambda t, x: -x), solution.final, 9.0, method=method)
+    np.testing.assert_allclose(later.x, np.cos(9), atol=1e-11, rtol=0)
+
+
 @pytest.mark.slow
 def test_a_star_that_loses_mass_between_two_regularized_runs_is_followed():
     start = js.orbits.from_planets(MASSES[:2], a=1.0, e=0.3)

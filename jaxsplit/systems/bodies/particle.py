@@ -14,9 +14,7 @@ from jaxsplit.systems.system import Equation, Phase, Span, System
 from jaxsplit.systems.wrapper import Wrapper
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.roots import inverse_root
-from jaxsplit.trees import PyTree, pytree, select, total
-
-_FEW = 16  # up to this many pulls are added one by one, which joins them to the loop over lanes
+from jaxsplit.trees import PyTree, pytree, select
 
 
 @pytree
@@ -59,10 +57,7 @@ class Particle(System):
         x, v = self.sources.at(t)
         toward = x - phase.x[:, None]
         inverse = inverse_root(contacts.dot(toward, toward) + self.softening2)
-        pulls = (self.gm * inverse * inverse * inverse) * toward
-        pull = (
-            pulls.sum(1) if len(self.gm) > _FEW else total(pulls[:, j] for j in range(len(self.gm)))
-        )
+        pull = ((self.gm * inverse * inverse * inverse) * toward).sum(1)
         return pull if self.extra is None else (pull, x, v)
 
     def kick(self, t: Any, phase: Phase, field: PyTree, span: Span) -> Phase:
