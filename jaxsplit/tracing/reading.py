@@ -194,7 +194,7 @@ def _identity(leaf: Any) -> Any:
     return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)
 
 
-def _is_ours(part: Any, depth: int = 4) -> bool:
+def _is_ours(part: Any, depth: int = 8) -> bool:
     """Whether it is a plain value, or library code that holds nothing of the user's."""
     if isinstance(part, str | int | float) or any(part is kind for kind in _CONTAINERS):
         return True

@@ -156,7 +156,7 @@ def test_a_matrix_product_in_a_force_is_in_full_precision_unless_the_user_chose(
     with jax.default_matmul_precision(chosen):
         run = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x)
         text = jax.export.export(run, platforms=["cuda"])(state).mlir_module()
-    products = [line for line in text.splitlines() if "dot_general" in line]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all(f"precision = [{expected}, {expected}]" in line for line in products)
 
 

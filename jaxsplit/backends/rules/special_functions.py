@@ -28,7 +28,7 @@ def _digamma(x: Value) -> Value:
 
 
 def _igamma(a: Value, x: Value) -> Value:
-    return where(a > 0, call("scipy_gammainc", a, x), math.nan)
+    return where((a > 0) | (x >= 1), call("scipy_gammainc", a, x), math.nan)
 
 
 def _zeta(s: Value, q: Value) -> Value:
