@@ -1,5 +1,6 @@
 """What potentials and forces have in common: a formula, named parameters, and addition."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxsplit.arrays import as_array, as_float_array, as_floats, require
 from jaxsplit.astropy_units import require_one_system, unit_of
+from jaxsplit.tracing.passes.switches import smooth
 from jaxsplit.trees import total
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -138,7 +140,9 @@ class Model:
         require_one_system({"t": t, **vectors, **self._parameters})
         arrays = as_floats(**vectors)
         values = {name: self._value(name, t, arrays[0].dtype) for name in self._parameters}
-        return self._formula(t, *arrays, **values, **more)
+        # A sum may have a user's own function among its parts.
+        with smooth() if self._parts() is None else contextlib.nullcontext():
+            return self._formula(t, *arrays, **values, **more)
 
     def _value(self, name: str, t: Any, dtype: Any) -> Any:
         """A parameter as the formula takes it: at time `t`, and in the precision of the state."""
@@ -155,7 +159,8 @@ class Model:
                 raise
         value = jnp.asarray(value, dtype)
         # What would have been refused, had it not been traced, must not give a result.
-        return jnp.where(_LIMITS[kind][0](value), value, np.nan) if kind in _LIMITS else value
+        with smooth():
+            return jnp.where(_LIMITS[kind][0](value), value, np.nan) if kind in _LIMITS else value
 
     def __getattr__(self, name: str) -> Any:
         parameters = self.__dict__.get("_parameters", {})

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     STEP_TOO_SMALL = 5
     STIFF = 6
     TOO_MANY_PIECES = 7
+    STOPPED = 8
 
 
 def _record(cls: type[_T]) -> type[_T]:

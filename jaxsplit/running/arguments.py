@@ -78,6 +78,7 @@ def prepare(
     tol: Any = None,
     method: Method | str | None = None,
     save: Callable[[State], Any] | None = None,
+    stop: Callable[[State], Any] | None = None,
     adjoint: str = "auto",
     compensated: bool = False,
     check: bool = True,
@@ -111,10 +112,11 @@ def prepare(
     numbers = {"ts": ts, "dt": dt, "steps": _entered("steps", steps), "tol": _entered("tol", tol)}
     ts, dt, steps, tol = (_in_type(name, value, real) for name, value in numbers.items())
     saver = None if save is None else Function.of("save(state)", save)
+    condition = None if stop is None else Function.of("stop(state)", stop)
     chosen = method_for_run(system, state, method, tol)
     way = adjoint_for(adjoint, system, chosen, is_adaptive)
     options = Options(chosen, way, bool(compensated), bool(check) and not is_adaptive)
-    return options, Job(system, state, ts, dt, steps, tol, saver, None)
+    return options, Job(system, state, ts, dt, steps, tol, saver, None, condition)
 
 
 def check_single(job: Job) -> None:
@@ -132,6 +134,7 @@ def check_single(job: Job) -> None:
 
 def prepare_until(system: System, state: State, t_end: Any, **options: Any) -> tuple[Options, Job]:
     """`prepare`, for one orbit and one time."""
+    refuse_stop(options)
     choices, job = prepare(system, state, t_end, **options)
     check_single(job)
     if job.ts.ndim:
@@ -149,3 +152,12 @@ def check_measurement(what: str, system: System, state: State, options: dict[str
 def refuse_save(what: str, options: dict[str, Any]) -> None:
     if options.get("save") is not None:
         raise TypeError(f"this run keeps nothing but {what}: give save= to integrate")
+    refuse_stop(options)
+
+
+def refuse_stop(options: dict[str, Any]) -> None:
+    if options.get("stop") is not None:
+        raise TypeError(
+            "stop= is for integrate and integrate_batch: find the time with one of them, and then "
+            "run to its .final.t"
+        )

@@ -34,12 +34,13 @@ def integrate(
     compensated: bool = False,
     check: bool = True,
     progress: bool = False,
+    stop: Callable[[State], Any] | None = None,
 ) -> Solution:
     """Follow `system` from `state` to the times `ts`.
 
     With no `dt` or `steps`, each step is as long as the tolerance allows. With one of them and no
-    `tol`, the run walks the fixed grid t₀ + k·dt. Either way it reaches each requested time by a
-    side step, so the orbit does not depend on what is saved. It works under `jit`, `vmap`, `grad`,
+    `tol`, the run walks the fixed grid t₀ + k·dt. Either way, the steps do not depend on
+    what is saved. It works under `jit`, `vmap`, `grad`,
     `jacfwd` and `hessian`, in the precision of the state's x and v.
 
     Args:
@@ -60,6 +61,8 @@ def integrate(
             An extrapolation always does.
         check: At a fixed step, fill `Solution.step_error`, and warn if the step is far too long.
         progress: Show a progress bar. It needs calls to the host, so `jax.export` refuses it.
+        stop: `stop(state)` is a number, or a vector of them. Where one falls through zero as the
+            run goes on, it ends with the status `STOPPED`, and `.final` is the state there.
 
     Returns:
         A `Solution` with a row for each of `ts`.
@@ -83,6 +86,7 @@ def integrate(
         tol=tol,
         method=method,
         save=save,
+        stop=stop,
         adjoint=adjoint,
         compensated=compensated,
         check=check,
@@ -104,7 +108,7 @@ def _gains_from_devices(options: Options, job: Job) -> bool:
 
 def runner_of_particles(options: Options, job: Job) -> Callable[..., Any] | None:
     """`run_apart`, if the job has test particles that can take their own steps."""
-    if job.tol is None or not hasattr(job.system, "masses"):
+    if job.tol is None or job.stop is not None or not hasattr(job.system, "masses"):
         return None
     from jaxsplit.running import particles  # a third of the time to import, which few runs need
 

@@ -23,6 +23,7 @@ from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled, compiled_for, own_settings
 from jaxsplit.tracing.differentiation import with_probe
+from jaxsplit.tracing.passes.switches import smooth
 from jaxsplit.trees import PyTree, pytree, select
 
 DEGREE = 16
@@ -64,7 +65,8 @@ class Path:
                     f"this path spans t = {low:.10g} to {high:.10g}, with the status "
                     f"{Status(int(self.status)).name}: ask for times within that, or make it longer"
                 )
-        x, v = _evaluate(self, t)
+        with smooth():
+            x, v = _evaluate(self, t)
         return State(x, v, t)
 
 

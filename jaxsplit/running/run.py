@@ -16,10 +16,12 @@ from jaxsplit.running import progress
 from jaxsplit.running.devices import check_room
 from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
-from jaxsplit.stepping.adaptive.extrapolators import extrapolator
+from jaxsplit.stepping.adaptive.extrapolators import LeapfrogExtrapolator, extrapolator
 from jaxsplit.stepping.advance import advance, in_groups
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
+from jaxsplit.stepping.events.switches import Switching, with_switches
+from jaxsplit.stepping.events.zeros import Condition, Sought, ZeroFinder, zero_at
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.stepping.resume import Cursor, first_cursor, first_phase
@@ -27,11 +29,13 @@ from jaxsplit.stepping.rule import Estimator, Node, StepRule
 from jaxsplit.stepping.stepper import Splitting, Stepper
 from jaxsplit.stepping.tolerance import Tolerance
 from jaxsplit.stepping.watch import Watch
+from jaxsplit.systems.switched import has_jumps, may_have_switches
 from jaxsplit.systems.system import Phase, System, any_fault, in_working_precision
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.differentiation import warning_when_differentiated
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
-from jaxsplit.trees import PyTree
+from jaxsplit.trees import PyTree, part_of, select
 
 
 class Options(NamedTuple):
@@ -56,6 +60,7 @@ class Job(NamedTuple):
     tol: Any
     save: Function | None
     bar: Any
+    stop: Function | None = None
 
 
 class Start(NamedTuple):
@@ -67,7 +72,13 @@ class Start(NamedTuple):
     cursor: Cursor
     position: Position
 
-    def final(self, node: Node, last_event: Any = np.nan) -> State:
+    def with_finder(self, condition: Condition, sought: Sought) -> tuple[ZeroFinder, Position]:
+        """What finds the zeros of a condition, and the position with its search."""
+        node = self.position.node
+        finder, search = ZeroFinder.of(condition, sought, self.cursor.t0, node.phase)
+        return finder, self.position._replace(node=node._replace(search=search))
+
+    def final(self, node: Node, last_event: Any = np.nan, last_entries: Any = None) -> State:
         """`Solution.final` for a run that has ended on `node`."""
         cursor = dataclasses.replace(
             self.cursor,
@@ -75,8 +86,23 @@ class Start(NamedTuple):
             phase=node.phase,
             memory=node.memory,
             last_event=jnp.asarray(last_event, self.cursor.dt.dtype),
+            last_entries=last_entries,
         )
         return cursor.as_state(self.system, self.rule.elapsed(node))
+
+    def warning_of_jumps(self, results: PyTree) -> PyTree:
+        """`results`, whose derivatives warn if they will leave out the shift of a jump."""
+        system, t, phase = self.system, self.cursor.t0, self.cursor.phase
+        is_followed = isinstance(self.rule.estimator, ErrorEstimator) and system.shows_switches
+        if is_followed or not has_jumps(system, t, phase):
+            return results
+        remedy = "leave out dt and steps" if system.shows_switches else "use velocity_dependent"
+        return warning_when_differentiated(
+            f"the force of {system.name} has a switch, such as a comparison, and this run does not "
+            "end its steps there. If the force jumps, derivatives leave out the shift of the jump: "
+            f"{remedy}, so that a tolerance finds it, or make the force smooth",
+            results,
+        )
 
     def diagnostics(self, end: Position) -> dict[str, Any]:
         """`Solution.step_error`, `.steps` and `.fates` for a run that has ended at `end`."""
@@ -88,21 +114,28 @@ class Start(NamedTuple):
         return {"step_error": error, "steps": end.steps + end.side_steps, "fates": fates}
 
 
-def _step_rule(options: Options, job: Job, stepper: Stepper, phase: Phase) -> StepRule:
-    system, t = job.system, job.state.t
+def _stepper(method: Method, system: System, t: Any, phase: Phase) -> Stepper:
+    if isinstance(method, Extrapolation):
+        return extrapolator(system, method, t, phase)
+    return Splitting.of(system, method, t, phase)
+
+
+def _step_rule(options: Options, job: Job, stepper: Stepper, ready: Switching) -> StepRule:
+    system, phase, t, measure = ready.system, ready.phase, job.state.t, None
     if job.tol is not None:
         dt = jnp.full_like(t, jnp.inf) if job.dt is None else job.dt
         estimator: Estimator = ErrorEstimator.of(stepper, system, job.tol, t, phase)
+        if job.ts.size > 1 and isinstance(stepper, LeapfrogExtrapolator):
+            measure = system.error_norm
     else:
         span = abs(job.ts - t).max()
         dt = jnp.where(span > 0, span, 1) / job.steps if job.dt is None else job.dt
         flows = cast(Splitting, stepper)
         estimator = Watch.of(flows, system.error_norm, t, phase) if options.check else Estimator()
-    has_events = type(system).fraction_allowed is not System.fraction_allowed
-    events = Flow.of(system.fraction_allowed, phase, phase, t) if has_events else None
+    events = Flow.of(system.fraction_allowed, phase, phase, t) if system.has_events else None
     events = events if events and events.program.results else None
     if job.tol is not None or events:
-        return Tolerance(t, dt, estimator, events, None)
+        return Tolerance(t, dt, estimator, events, ready.limit, measure)
     if system.clock:
         return TransformedSteps(t, dt, estimator, Flow.of(system.clock.elapsed, phase))
     return FixedSteps(t, dt, estimator)
@@ -114,13 +147,15 @@ def set_out(options: Options, job: Job) -> Start:
     system.check(state)
     job = job._replace(system=system, state=state)
     invalid = any_fault(run_faults(*job[:6]))
-    method, stepper = options.method, Stepper()
+    method = options.method
     phase = first_phase(system, state, options.compensated or isinstance(method, Extrapolation))
-    if isinstance(method, Extrapolation):
-        stepper = extrapolator(system, method, state.t, phase)
-    else:
-        stepper = Splitting.of(system, method, state.t, phase)
-    rule = _step_rule(options, job, stepper, phase)
+    stepper, ready = _stepper(method, system, state.t, phase), Switching(system, phase)
+    if job.tol is not None and system.shows_switches and may_have_switches(system):
+        system, phase, _, changed = ready = with_switches(system, state.t, phase)
+        if changed is not None:
+            stepper = _stepper(method, system, state.t, phase)
+            stepper = dataclasses.replace(stepper, switched=changed)  # type: ignore[type-var]
+    rule = _step_rule(options, job, stepper, ready)
     cursor = first_cursor(system, state, phase, rule.dt, rule.first_memory(), method)
     rule, phase = dataclasses.replace(rule, t0=cursor.t0), cursor.phase  # type: ignore[type-var]
 
@@ -169,11 +204,22 @@ def _run(options: Options, job: Job) -> tuple[Solution, Any]:
     if job.bar is not None:
         ts = progress.with_waypoints(ts, start.cursor.shown[2], row_bytes)
         go = functools.partial(in_groups, report=functools.partial(progress.report, job.bar))
-    course = Course(start.stepper, start.rule, start.rule.targets(ts, position.node), row)
-    end, rows = go(course, position, options.adjoint._replace(orbits=options.orbits))
+    t, finder = jax.lax.stop_gradient(start.cursor.shown[2]), None
+    if job.stop is not None:
+        condition = Condition(job.stop, start.system)
+        finder, position = start.with_finder(condition, Sought.after(t, ts, direction=-1))
+    course = Course(start.stepper, start.rule, start.rule.targets(ts, position.node), row, finder)
+    adjoint = options.adjoint._replace(orbits=options.orbits)
+    end, rows = go(course, position, adjoint)
     rows = jax.tree.map(lambda a: a[: job.ts.size].reshape(job.ts.shape + a.shape[1:]), rows)
-    fields = {"status": end.failure, "final": start.final(end.node), **start.diagnostics(end)}
-    return Solution(job.ts, **rows, **fields), start.rule.t0 + end.failure_time
+    final = start.final(end.node)
+    if job.stop is not None:
+        has_stopped, last = end.status == Status.STOPPED, part_of(course.targets, -1)
+        zero = zero_at(condition, start.stepper, start.rule, adjoint, last, end.node, has_stopped)
+        there = *start.system.leave(zero.phase), zero.t
+        final = State(*select(has_stopped, there, (final.x, final.v, final.t)), final.aux)
+    fields = start.warning_of_jumps({"final": final, **rows}) | start.diagnostics(end)
+    return Solution(job.ts, status=end.failure, **fields), start.rule.t0 + end.failure_time
 
 
 def _or_nan(ok: Any, value: Any) -> jax.Array:

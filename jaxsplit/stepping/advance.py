@@ -19,13 +19,11 @@ from jaxsplit.stepping.derivatives.adjoints import (
     Adjoint,
     differentiable,
     differentiable_chain,
-    single_step,
 )
 from jaxsplit.stepping.derivatives.chain import own_numbers
 from jaxsplit.stepping.loop import Course, Position, Visit, integration_loop
 from jaxsplit.stepping.root_finding import Root, at_root
 from jaxsplit.stepping.rule import Proposal, Target
-from jaxsplit.stepping.segments import EqualSteps, Segment
 from jaxsplit.stepping.stepper import Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
@@ -39,7 +37,7 @@ _MOST_TARGETS, _MOST_NUMBERS = 128, 2**22
 
 
 def _kernel(course: Course, start: Position, origin: PyTree = None, name: str = "loop") -> Kernel:
-    size, node = size_of(start.node.phase), slots_of(start.node._replace(reused=None))
+    size, node = size_of(start.node.phase), slots_of(start.node.bare())
     real, truth = slots_of(course.rule.dt), Slot((), np.dtype(bool))
     visit = Visit(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
     row = visit if course.row is None else course.row.result_types
@@ -100,18 +98,13 @@ def in_groups(
     return position, part_of(rows, visit_of)
 
 
-def for_side_step(adjoint: Adjoint, segment: Segment) -> Adjoint:
-    """The adjoint for a side step, which on a grid needs no tape."""
-    return Adjoint(single_step) if isinstance(segment, EqualSteps) else adjoint
-
-
 def _with_derivatives(
     course: Course, adjoint: Adjoint, start: Position, targets: Target, origin: PyTree
 ) -> tuple[Position, PyTree]:
     """The position after a group of targets, and their rows, as functions of the two starts."""
     rule, stepper = course.rule, course.stepper
     position, visits = reach(course, start, targets, origin)
-    first, returned = (node._replace(reused=None) for node in (start.node, (origin or start)[0]))
+    first, returned = (node.bare() for node in (start.node, (origin or start)[0]))
     count = len(targets.t)
     turns_back = targets.turns_back & (np.arange(count) > 0)
 
@@ -161,8 +154,6 @@ def _at_target(
     course: Course, adjoint: Adjoint, target: Target, visit: Visit, phase: Phase
 ) -> Phase:
     """The end of a side step that was searched for, as a function of the phase at its node."""
-    side = course.rule.side_segment(course.stepper, visit.node, target, None).taken_if(visit.ok)
-    fraction = lax.stop_gradient(visit.proposal.tick.h / side.h)
-    root = Root(fraction, visit.phase, jnp.int32(~visit.ok), visit.ok)
-    miss = course.rule.miss(target, visit.phase)
-    return at_root(for_side_step(adjoint, side), side, miss, phase, root).phase
+    side = course.rule.side_segment(course.stepper, visit.node, target, None)
+    root = Root(lax.stop_gradient(visit.proposal.tick.h), visit.phase, visit.ok)
+    return at_root(adjoint, side, course.rule.miss(target, visit.phase), phase, root).phase

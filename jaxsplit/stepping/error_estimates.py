@@ -34,6 +34,7 @@ from jaxsplit.stepping.stepper import Splitting, Stepper, Tick
 from jaxsplit.systems.system import Equation, ErrorNorm, Phase, System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.function import functions_in
 from jaxsplit.tracing.jaxprs import reads_first_input
 from jaxsplit.trees import PyTree, pytree, select, static
 
@@ -241,6 +242,7 @@ class ErrorEstimator(Estimator):
     order: int = static()  # an error over a change falls as this power of the step
     parts: int = static()  # into how many steps of the method a step is divided
     weights: tuple[complex, ...] | None = static()
+    may_jump: bool = static()  # the force, by more than any errors of its own
 
     @classmethod
     def of(
@@ -255,7 +257,8 @@ class ErrorEstimator(Estimator):
             way = _by_splitting(cast(Splitting, stepper), measure, t, phase)
         judge = _Judge(way, Gauge(measure, size_exponent(t.dtype)), tol)
         flow = Flow.of(judge.__call__, t, t, phase, phase, way.evidence, t, [t] * way.part_count)
-        return cls(tol, flow, way.order, way.parts, way.weights)
+        may_jump = bool(functions_in(system)) and not measure.force_error
+        return cls(tol, flow, way.order, way.parts, way.weights, may_jump)
 
     def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[None, ErrorRecord]:
         return None, self.judge.blank().record

@@ -25,6 +25,7 @@ class Cursor:
         memory: The step rule's, if it has any.
         entered: The system's `signature` of the state shown.
         last_event: The time of a zero that `crossings` has reported past this point; or NaN.
+        last_entries: Which entries of the condition have been reported for that time.
         fates: Those of the bodies that are shown as gone. They alone keep their derivatives.
     """
 
@@ -38,6 +39,7 @@ class Cursor:
     entered: Phase | None = None
     last_event: Any = None
     fates: PyTree = None
+    last_entries: Any = None
 
     def as_state(self, system: System, elapsed: Any) -> State:
         """The user's view of this point, with the cursor as its `aux`."""
@@ -87,7 +89,9 @@ def first_cursor(
     is_untouched = all_true(jax.tree.map(_same, kept.shown, shown))
     if kept.last_event is not None:
         fresh = dataclasses.replace(
-            fresh, last_event=jnp.where(is_untouched, kept.last_event, no_event)
+            fresh,
+            last_event=jnp.where(is_untouched, kept.last_event, no_event),
+            last_entries=kept.last_entries,
         )
     entered, lost = kept.entered, kept.phase.lost
     lost = phase.lost if (lost is None) != (phase.lost is None) else lost

@@ -5,17 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsplit.state import Status
-from jaxsplit.stepping.derivatives.adjoints import Adjoint, differentiable
-from jaxsplit.stepping.segments import Segment
+from jaxsplit.stepping.derivatives.adjoints import Adjoint, differentiable, single_step
+from jaxsplit.stepping.segments import EqualSteps, Segment
 from jaxsplit.systems.system import Phase
-from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.flow import Flow
-from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
-from jaxsplit.trees import select, size_of, zeros_like
+from jaxsplit.trees import select, zeros_like
 
 _SECANT_TRIES = 12  # a simple zero needs about six; after these, bisection finishes the search
 
@@ -77,47 +74,19 @@ def has_found(bracket: Bracket) -> Any:
 
 
 class Root(NamedTuple):
-    """The end of a search. Short of a zero it is just before a failure, or the step's end."""
+    """The length of such a side step and the phase after it, if there is one."""
 
-    fraction: Any
+    h: Any
     phase: Phase
-    status: Any
-    found: Any
-
-
-def find_root(step: Segment, function: Flow, phase: Phase, status: Any) -> Root:
-    """Go along the side step `step` until `function(t, phase)` is zero. It has no derivatives."""
-
-    def search(lanes: Lanes, operands: Operands) -> Root:
-        (step, function), (phase, status) = operands[:2]
-
-        def is_active(carry: tuple[Bracket, Phase]) -> Any:
-            return (status == Status.DONE) & goes_on(carry[0])
-
-        def probe(carry: tuple[Bracket, Phase]) -> tuple[Bracket, Phase]:
-            part = step.shortened(carry[0].trial)
-            end = part.single_step(phase)
-            value, outcome = function(part.end_time(), end), part.status(phase, end)
-            unreadable = (outcome == Status.DONE) & jnp.isnan(value)
-            outcome = jnp.where(unreadable, np.int32(Status.NON_FINITE), outcome)
-            end = select(outcome == Status.DONE, end, carry[1])
-            return select(is_active(carry), (narrowed(carry[0], value, outcome, 0), end), carry)
-
-        start = whole_step(function(step.shortened(0).end_time(), phase), 0), phase
-        block = 1 if lanes.on_cpu else 8
-        last, end = loops.steps(lambda carry: is_active(carry).any(), probe, start, block)
-        found = (status == Status.DONE) & has_found(last)
-        status = jnp.where(found | (status != Status.DONE), status, last.status_at_high)
-        return Root(last.fraction, end, status, found)
-
-    operands = jax.lax.stop_gradient(Operands((step, function), (phase, status)))
-    results = slots_of(Root(step.h, phase, status, status == Status.DONE))
-    return Kernel(search, slots_of(operands), results, size_of(phase))(operands)
+    is_found: Any
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def at_root(adjoint: Adjoint, step: Segment, function: Flow, phase: Phase, root: Root) -> Root:
-    """`root`, with the derivatives that keep `function` at zero there."""
+    """`root`, with the derivatives that keep `function(t, phase)` at zero there.
+
+    This is the one rule for the time of a zero. `step` is any side step from `phase`.
+    """
     return root
 
 
@@ -125,19 +94,19 @@ def at_root(adjoint: Adjoint, step: Segment, function: Flow, phase: Phase, root:
 @own_settings()
 def _at_root_jvp(adjoint: Adjoint, primals: Any, tangents: Any) -> tuple[Root, Root]:
     root, inputs = at_root(adjoint, *primals), primals[:3]
+    # On a grid, one step needs no tape.
+    adjoint = Adjoint(single_step) if isinstance(primals[0], EqualSteps) else adjoint
 
-    def moved(inputs: Any, fraction: Any) -> tuple[Any, Phase]:
+    def moved(inputs: Any, h: Any) -> tuple[Any, Phase]:
         step, function, phase = inputs
-        part = step.shortened(fraction)
+        part = step.of_length(h).taken_if(root.is_found)
         end = differentiable(part, phase, root.phase, adjoint)
         return function(part.end_time(), end), end
 
-    miss, by_inputs = jax.jvp(lambda a: moved(a, root.fraction), (inputs,), (tangents[:3],))[1]
-    one = jnp.ones_like(root.fraction)
-    slope, by_fraction = jax.jvp(lambda f: moved(inputs, f), (root.fraction,), (one,))[1]
-    follows = (root.status == Status.DONE) & (slope != 0)
-    d_fraction = miss * jnp.where(follows, -1 / jnp.where(follows, slope, 1), 0)
-    by_fraction = select(follows, by_fraction, zeros_like(by_fraction))
-    d_phase = jax.tree.map(lambda a, b: a + b * d_fraction, by_inputs, by_fraction)
-    nothing = jax.custom_derivatives.zero_from_primal((root.status, root.found))
-    return root, Root(d_fraction, d_phase, *nothing)
+    miss, by_inputs = jax.jvp(lambda a: moved(a, root.h), (inputs,), (tangents[:3],))[1]
+    slope, by_h = jax.jvp(lambda h: moved(inputs, h), (root.h,), (jnp.ones_like(root.h),))[1]
+    follows = root.is_found & (slope != 0)
+    d_h = jnp.where(follows, miss, 0) * (-1 / jnp.where(follows, slope, 1))
+    by_h = select(follows, by_h, zeros_like(by_h))
+    d_phase = jax.tree.map(lambda a, b: a + b * d_h, by_inputs, by_h)
+    return root, Root(d_h, d_phase, jax.custom_derivatives.zero_from_primal(root.is_found))

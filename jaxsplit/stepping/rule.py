@@ -19,6 +19,11 @@ class Node(NamedTuple):
     index: Any  # whole steps since the run's t0, negative before it
     memory: PyTree  # the rule's own
     reused: PyTree  # what the estimator passes from one step to the next
+    search: PyTree = None  # for the zeros of a condition, in the step from here
+
+    def bare(self) -> "Node":
+        """Without what only the next step needs."""
+        return Node(self.phase, self.index, self.memory, None)
 
 
 class Target(NamedTuple):
@@ -56,11 +61,14 @@ class Review(NamedTuple):
     status: Any
     memory: PyTree
     approach: PyTree
+    changeover: PyTree = None  # as in `Tick`
 
 
 @pytree
 class Estimator:
     """Takes a step and estimates its error. This one estimates nothing."""
+
+    may_jump = False  # see `ErrorEstimator`
 
     def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[PyTree, PyTree]:
         """What the first step reuses, and a blank record of the largest errors."""
@@ -91,6 +99,7 @@ class StepRule:
     t0: Any
     dt: Any
     estimator: Estimator
+    interpolates: bool = False  # whether it has the methods of `Tolerance` for that
 
     def elapsed(self, node: Node) -> Any:
         """The time from t0 to `node`."""

@@ -113,21 +113,13 @@ class Segment:
         """For a side step: itself, or no step at all."""
         return dataclasses.replace(self, count=self.count * condition)  # type: ignore[type-var]
 
-    def shortened(self, fraction: Any) -> Self:
-        """For a side step: this fraction of it."""
-        return dataclasses.replace(self, h=fraction * self.h)  # type: ignore[type-var]
+    def of_length(self, h: Any) -> Self:
+        """For a side step: one of this length instead."""
+        return dataclasses.replace(self, h=h)  # type: ignore[type-var]
 
     def end_time(self) -> Any:
         """For a side step: the time that flows are given at its end."""
         return self.t0 + self.h if self.stepper.in_physical_time else self.t0
-
-    def single_step(self, phase: Phase) -> Phase:
-        """For a side step: the phase after it."""
-        return self.stepper.steps(Tick(self.t0, jnp.int32(0), self.h), phase, self.parts)
-
-    def status(self, before: Phase, after: Phase) -> Any:
-        """For a side step: the system's view of it."""
-        return self.stepper.status(before, after, self.h)
 
 
 @pytree

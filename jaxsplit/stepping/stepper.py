@@ -1,5 +1,6 @@
 """One step: a system's flows, taken in a method's order."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -81,6 +82,7 @@ class Tick(NamedTuple):
     t0: Any
     index: Any
     h: Any
+    changeover: PyTree = None  # of a force's switches, at its end
 
     def part(self, number: Any, parts: Any) -> "Tick":
         """One of the equal parts of this step."""
@@ -131,6 +133,7 @@ class Stepper:
 
     status: Flow
     jump: Flow | None
+    switched: Flow | None  # see `Switching.changed`
     method: Method
     dtype: np.dtype
     in_physical_time: bool = True
@@ -145,9 +148,18 @@ class Stepper:
         """The phase one step on."""
         raise NotImplementedError
 
+    def rates_at(self, t: Any) -> Callable[[Phase, PyTree, PyTree], PyTree] | None:
+        """`System.rates` at this time, as far as they are known; that of x may be `None`."""
+        return None
+
     def jumped(self, tick: Tick, phase: Phase) -> Phase:
         """The phase at the end of a whole step, after any event there."""
-        return phase if self.jump is None else self.jump(self.clock(tick, 1).real, phase)
+        t, switched = self.clock(tick, 1).real, self.switched
+        if switched is not None:
+            old, new = phase.w["branches"], tick.changeover.branches
+            changes = ((old.branch != new.branch) | (old.is_held != new.is_held)).any(0)
+            phase = loops.rarely(changes, lambda: switched(t, phase, tick.changeover), phase)
+        return phase if self.jump is None else self.jump(t, phase)
 
     def steps(self, tick: Tick, phase: Phase, parts: int) -> Phase:
         """The phase after the same interval, taken in equal parts."""
@@ -165,7 +177,7 @@ def shared_flows(system: System, t: Any, phase: Phase) -> tuple[Flow, Flow | Non
         broken = (own == Status.DONE) & ~all_finite(after.replace(lost=None))
         return jnp.where(broken, np.int32(Status.NON_FINITE), own)
 
-    jump = None if type(system).jump is System.jump else Flow.of(system.jump, t, phase)
+    jump = Flow.of(system.jump, t, phase) if system.has_events else None
     return Flow.of(status, phase, phase, t), jump
 
 
@@ -185,6 +197,7 @@ class Splitting(Stepper):
     kind: str = static()
     in_physical_time: bool = static()
     dtype: np.dtype = static()
+    switched: Flow | None = None
 
     @classmethod
     def of(cls, system: System, method: Method, t: jax.Array, phase: Phase) -> Self:
@@ -252,6 +265,11 @@ class Splitting(Stepper):
     def field_is_acceleration(self) -> bool:
         """Whether a kick adds its length times the field to v, and does nothing else."""
         return self.kind == "newtonian" and bool(self.field.program.results)
+
+    def rates_at(self, t: Any) -> Callable[[Phase, PyTree, PyTree], PyTree] | None:
+        if not self.field_is_acceleration or self.method.is_complex:
+            return None
+        return lambda phase, dx, dv: (None, self.field(t, phase.replace(x=added(phase.x, dx))))
 
     @property
     def has_small_kicks(self) -> bool:

@@ -3,7 +3,7 @@
 The steps depend on the start alone, and on no target, so saving or stopping changes none of them.
 """
 
-import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +15,17 @@ from jaxsplit.state import Status
 from jaxsplit.stepping.adaptive.controller import Controller, Decision, Memory
 from jaxsplit.stepping.adaptive.error_parts import size_exponent
 from jaxsplit.stepping.error_estimates import ErrorEstimator, Estimate
+from jaxsplit.stepping.events.jumps import SHORT_STEP, has_jumped
+from jaxsplit.stepping.events.switches import Changeover
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, Target, Trial
 from jaxsplit.stepping.segments import Entry, Segment
 from jaxsplit.stepping.stepper import Stepper, Tick
-from jaxsplit.systems.system import Phase
+from jaxsplit.systems.system import ErrorNorm, Phase
+from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving, mixture
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.lanes import with_lanes
-from jaxsplit.trees import pytree, select
+from jaxsplit.trees import PyTree, pytree, select, static
 
 _TANGENT_ALLOWANCE = 4  # a tangent has higher harmonics than its orbit
 
@@ -39,7 +42,10 @@ class Tolerance(StepRule):
     dt: Any
     estimator: Estimator
     fraction_allowed: Flow | None  # see `System.fraction_allowed`
-    resolution: Flow | None  # (t, phase, new t, new phase) -> how much too long, squared
+    limit: Flow | None = None  # see `Switching.limit`
+    measure: ErrorNorm | None = static(default=None)  # if targets may be interpolated
+
+    interpolates = property(lambda self: self.measure is not None)  # type: ignore[assignment]
 
     def first_memory(self) -> Memory:
         """That of a run which has taken no step. Its first trial is a mere guess."""
@@ -47,11 +53,31 @@ class Tolerance(StepRule):
         h, peaks = self.dt, []
         if isinstance(self.estimator, ErrorEstimator):
             h, peaks = jnp.minimum(self.dt, 1), self.estimator.judge.blank().peaks
-        cut = self.fraction_allowed and zero + jnp.inf
+        cut = (self.fraction_allowed or self.limit) and zero + jnp.inf
         return Memory(zero, zero, h, cut, zero, zero, peaks, none, none, none, zero)
 
     def elapsed(self, node: Node) -> Any:
         return node.memory.elapsed
+
+    def planned(self, targets: Target, start: Node) -> Target:
+        """With the elapsed time of the last target on each one's side."""
+        if not self.interpolates:
+            return targets
+        elapsed = lax.stop_gradient(targets.elapsed)
+        return targets._replace(plan=jnp.where(targets.direction > 0, elapsed.max(), elapsed.min()))
+
+    def is_inside(self, node: Node, target: Target) -> Any:
+        """Whether a target is to be interpolated in the next step.
+
+        No whole step is tried past the last target, as the force may be undefined there.
+        """
+        rest, last = (target.direction * self.rest(node, t) for t in (target.elapsed, target.plan))
+        h = self.next_length(node.memory)
+        return (rest > 0) & (rest < h) & (last > h)
+
+    def rest(self, node: Node, elapsed: Any) -> Any:
+        """The time from a node until so much has elapsed."""
+        return _rest(node.memory, elapsed)
 
     def aim(self, node: Node, target: Target) -> Any:
         return np.False_
@@ -74,7 +100,7 @@ class Tolerance(StepRule):
         self, node: Node, target: Target, approach: Any, proposal: Proposal, trial: Trial
     ) -> Review:
         tick, side = proposal
-        stands, accepted, status, memory = self.control(
+        (stands, accepted, status, memory), changeover = self.control(
             node.memory, tick, node.phase, trial, target.elapsed
         )
         # A whole step may stand where a shorter side step failed. The way back is then as good.
@@ -83,25 +109,37 @@ class Tolerance(StepRule):
         has_fault = (arrives | accepted) & (trial.status != Status.DONE)
         status = jnp.where(has_fault, trial.status, jnp.where(side, 0, status))
         memory = select(side, node.memory, memory)
-        return Review(accepted, arrives, status, memory, (approach | side) & ~accepted & ~arrives)
+        approach = (approach | side) & ~accepted & ~arrives
+        return Review(accepted, arrives, status, memory, approach, changeover)
 
-    def control(self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any) -> Decision:
-        """The controller's decision on a trial from `start`."""
+    def control(
+        self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any
+    ) -> tuple[Decision, Changeover | None]:
+        """The controller's decision on a trial from `start`, and what switches if it is taken."""
+        fraction = self.fraction_allowed and self.fraction_allowed(start, trial.phase, tick.h)
+        changeover = None
+        if self.limit is not None:
+            # A step that nothing has limited yet may be of any length.
+            usual = jnp.maximum(jnp.minimum(old.h, abs(old.elapsed)), abs(tick.h))
+            own, changeover = self.limit(tick.t0, tick.h, start, trial.phase, usual)
+            fraction = own if fraction is None else jnp.minimum(own, fraction)
         order = self.estimator.order if isinstance(self.estimator, ErrorEstimator) else 1
-        controller = Controller(self.dt, self.fraction_allowed, self.resolution, order)
-        return controller.decide(old, tick, start, trial, goal)
+        return Controller(self.dt, order).decide(old, tick, trial, fraction, goal), changeover
 
     def segment(self, stepper: Stepper, start: Node, end: Node, target: Target) -> "AdaptiveSteps":
-        h = _rest(start.memory, end.memory.elapsed) + end.memory.lost
-        return self._from(stepper, start, lax.stop_gradient(h), abs(end.index - start.index))
+        h = lax.stop_gradient(_rest(start.memory, end.memory.elapsed) + end.memory.lost)
+        return self._from(stepper, start, end, h, abs(end.index - start.index))
 
     def side_segment(self, stepper: Stepper, node: Node, target: Target, h: Any) -> "AdaptiveSteps":
         h = _rest(node.memory, target.elapsed) if h is None else h
-        return self._from(stepper, node, h, jnp.ones_like(node.index))
+        return self._from(stepper, node, node, h, jnp.ones_like(node.index))
 
-    def _from(self, stepper: Stepper, node: Node, h: Any, count: Any) -> "AdaptiveSteps":
-        rule, memory = lax.stop_gradient((dataclasses.replace(self, resolution=None), node.memory))
-        return AdaptiveSteps(stepper, self.t0 + memory.elapsed, h, count, rule, memory)
+    def _from(
+        self, stepper: Stepper, start: Node, end: Node, h: Any, count: Any
+    ) -> "AdaptiveSteps":
+        branches = stepper.switched and end.phase.w["branches"]
+        still = lax.stop_gradient((self, start.memory, branches))
+        return AdaptiveSteps(stepper, self.t0 + still[1].elapsed, h, count, *still)
 
 
 def _rest(memory: Memory, elapsed: Any) -> Any:
@@ -131,16 +169,17 @@ class AdaptiveSteps(Segment):
     count: Any
     rule: Tolerance
     memory: Memory  # the run's, at t0
+    branches: PyTree  # the run's at the end, where a replay may be a little early or late
 
     @property
     def parts(self) -> int:
         return getattr(self.rule.estimator, "parts", 1)
 
     def tick(self, place: Any) -> Tick:
-        offset, h, is_last = place
+        offset, h, is_last, changeover = place
         # Only the last step's length moves with the span.
         h += jnp.where(is_last, self.h - lax.stop_gradient(self.h), 0)
-        return Tick(self.t0 + offset, jnp.zeros((), self.count.dtype), h)
+        return Tick(self.t0 + offset, jnp.zeros((), self.count.dtype), h, changeover)
 
     def begin(self, phase: Phase, moving: tuple[int, ...], lanes: tuple[int, ...]) -> _Cursor:
         memory = self.memory._replace(ideal=jnp.maximum(self.memory.ideal, self.memory.h))
@@ -158,7 +197,10 @@ class AdaptiveSteps(Segment):
         return cursor.status != Status.DONE
 
     def blank_entry(self, cursor: _Cursor) -> Entry:
-        return Entry(cursor.is_finished, (cursor.memory.h, cursor.memory.h, cursor.is_finished))
+        h, changeover = cursor.memory.h, None
+        if self.branches is not None:
+            changeover = Changeover(cursor.probe.w["branches"], h)
+        return Entry(cursor.is_finished, (h, h, cursor.is_finished, changeover))
 
     def turn(
         self, cursor: _Cursor, phase: Phase, moving: tuple[int, ...]
@@ -168,14 +210,23 @@ class AdaptiveSteps(Segment):
         rest, h = still.h - offset, self.rule.next_length(old)
         # The margin keeps the rounding of `rest` from calling for one more step.
         is_last = abs(rest) <= h * (1 + 1e-4)
-        place = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last
+        place = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last, None
         # A second derivative needs the phase's tangent, but none of what chooses the steps.
         end, *evidence = self._probed(self.tick(place), phase, cursor, moving)
         probe, estimate, probe_peaks = lax.stop_gradient(evidence)
         tick, (start, tried) = still.tick(place), lax.stop_gradient((phase, end))
         trial = Trial(tried, None, estimate, still.stepper.status(start, tried, tick.h))
         goal = old.elapsed + rest
-        _, accepted, status, memory = self.rule.control(old, tick, start, trial, goal)
+        (_, accepted, status, memory), changeover = self.rule.control(old, tick, start, trial, goal)
+        if changeover is not None:
+            branches = select(is_last, self.branches, changeover.branches)
+            place = *place[:3], changeover._replace(branches=branches)
+
+        if self.rule.estimator.may_jump and (rates := still.stepper.rates_at(tick.t0)):
+            is_short = accepted & (abs(tick.h) < SHORT_STEP * old.recent)
+            jumps = functools.partial(has_jumped, rates, start, tried, old.recent)
+            is_lost = loops.rarely(is_short, jumps, jnp.zeros_like(accepted))
+            status = jnp.where(is_lost, np.int32(Status.NON_FINITE), status)
 
         is_active = self.is_unfinished(cursor)
         entry = Entry(is_active & accepted, place)

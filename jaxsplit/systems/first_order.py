@@ -26,6 +26,7 @@ class FirstOrder(System):
     name = "first_order"
     equation = Equation.RATES
     reversibility = Reversibility.NONE
+    v_is_velocity = False
 
     @property
     def error_norm(self) -> ErrorNorm:

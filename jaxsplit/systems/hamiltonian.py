@@ -27,6 +27,7 @@ class Hamiltonian(System):
     equation = Equation.RATES
     reversibility = Reversibility.STABLE
     v_is_velocity = False
+    takes_gradients = True
 
     def check(self, state: State) -> None:
         if state.v is None or shapes(state.x) != shapes(state.v):

@@ -44,6 +44,7 @@ class Conservative(System):
     name = "conservative"
     kind = "newtonian"
     equation = Equation.POSITION_FORCE
+    takes_gradients = True
     kick = Newtonian.kick
     acceleration = Newtonian.acceleration
 

@@ -26,6 +26,7 @@ class ParticleSweep(System):
 
     name = "particle_sweep"
     equation = Equation.FORCE
+    shows_switches = False
 
     @property
     def reversibility(self) -> Reversibility:

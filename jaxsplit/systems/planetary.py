@@ -32,6 +32,10 @@ class Planetary(NBody):
         return "near-integrable"
 
     @property
+    def shows_switches(self) -> bool:
+        return True
+
+    @property
     def error_norm(self) -> ErrorNorm:
         def squares(vectors: jax.Array) -> jax.Array:
             # The centre of mass hardly moves, so its column stands for the system as a whole.
@@ -80,6 +84,10 @@ class Planetary(NBody):
             return field + jacobi.to_jacobi(self._gm, push.T)
 
         return twin_kick(phase, acceleration, span)
+
+    def motion(self, t: Any, phase: Phase) -> Phase:
+        pull = self.acceleration(t, *self.leave(phase))
+        return Phase(phase.v, jacobi.to_jacobi(self._gm, pull.T))
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         # A head-on fall makes the drift NaN. Judged as a rebound, it counts as the collision it is.

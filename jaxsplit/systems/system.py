@@ -13,7 +13,7 @@ from jax import lax
 from jaxsplit.arrays import is_concrete
 from jaxsplit.state import State, Status
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.trees import PyTree, added, dot, pytree, shapes, total, zeros_like
+from jaxsplit.trees import PyTree, added, dot, minus, pytree, scaled, shapes, total, zeros_like
 
 Fault = tuple[Any, str]
 """A condition that is true of invalid input, and the message for it."""
@@ -42,6 +42,22 @@ class Phase:
             sums[name] = added(old, wanted)
             lost[name] = jax.tree.map(lambda d, a, b: d - (b - a), wanted, old, sums[name])
         return self.replace(**sums, lost=lax.stop_gradient(lost))
+
+    @property
+    def variables(self) -> dict[str, PyTree]:
+        """By name, those of `x`, `v` and `w` that it has."""
+        return {name: a for name in "xvw" if (a := getattr(self, name)) is not None}
+
+    def moved(self, h: Any, rate: "Phase") -> "Phase":
+        """After a time h at a steady rate of change."""
+        return self.add(**scaled(h, rate.variables))
+
+    def changes_to(self, later: "Phase") -> tuple[PyTree, PyTree]:
+        """Those of x and v, with any digits that rounding has dropped from both."""
+        changes = minus((later.x, later.v), (self.x, self.v))
+        if self.lost is None or later.lost is None:
+            return changes
+        return added(changes, tuple(minus(later.lost[name], self.lost[name]) for name in "xv"))
 
     def replace(self, **changes: Any) -> "Phase":
         """A copy with the given fields changed."""
@@ -152,6 +168,21 @@ class System:
         return True
 
     @property
+    def is_second_order(self) -> bool:
+        """Whether the same holds of the phase, in the time by which steps are measured."""
+        return self.v_is_velocity and self.clock is None
+
+    @property
+    def shows_switches(self) -> bool:
+        """Whether `motion` calls each of the user's functions once, and outside any loop."""
+        return self.equation is not Equation.FLOWS
+
+    @property
+    def takes_gradients(self) -> bool:
+        """Whether the force is the gradient of the user's function, whose kinks are its jumps."""
+        return False
+
+    @property
     def default_method(self) -> str:
         """The method that `method=None` stands for at a fixed step."""
         return {"newtonian": "rkn8", "near-integrable": "aba1064"}.get(self.kind, "sofroniou8")
@@ -223,6 +254,18 @@ class System:
         v = added(phase.v, dv)
         return v, self.acceleration(t, added(phase.x, dx), v)
 
+    def motion(self, t: Any, phase: Phase) -> Phase:
+        """How fast the phase changes. A variable that stands still within a step has `None`."""
+        if self.equation is not Equation.FLOWS:
+            v = None if self.leave(phase)[1] is None else phase.v
+            return Phase(*self.rates(t, phase, *zeros_like((phase.x, v))))
+
+        def moved(h: Any) -> Phase:
+            there = self.drift(t, self.reset(t, phase.replace(lost=None)), h)
+            return self.kick(t, there, self.field(t, there), Span(h, h / 2, h / 2))
+
+        return jax.jvp(moved, [jnp.zeros_like(t)], [jnp.ones_like(t)])[1]
+
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         """The `Status` that ends the run after a real step of length h; `DONE` lets it go on."""
         return int(Status.DONE)
@@ -234,6 +277,11 @@ class System:
         to try in its place.
         """
         return None
+
+    @property
+    def has_events(self) -> bool:
+        """Whether it is such a system."""
+        return type(self).jump is not System.jump
 
     def kick_weight(self, field: PyTree) -> Any:
         """A factor on a kick that makes it smooth where the splitting is exact, for the watch."""
@@ -251,6 +299,10 @@ class System:
     def has_fates(self) -> bool:
         """Whether it is such a system. Its `faults` then judge a start that holds NaN."""
         return type(self).census is not System.census
+
+    def remaining(self, state: State) -> tuple["System", State]:
+        """A system and a finite state, in which the bodies that are gone count for nothing."""
+        return self, state
 
     def carried(self, phase: Phase) -> PyTree:
         """The `w` that one step must hand to the next; `None` if `reset` makes it anew."""

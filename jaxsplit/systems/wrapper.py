@@ -20,6 +20,7 @@ class Wrapper(System):
 
     name = property(lambda self: self.base.name)
     kind = property(lambda self: self.base.kind)
+    takes_gradients = property(lambda self: self.base.takes_gradients)
 
     @classmethod
     def around(cls, in_axes: PyTree, *fields: Any) -> PyTree:

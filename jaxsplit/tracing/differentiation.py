@@ -20,6 +20,7 @@ from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, kernel_p, slots_of
 from jaxsplit.tracing.passes.lanes import with_lanes
 from jaxsplit.trees import PyTree, zeros_like
+from jaxsplit.warn import warn
 
 
 class Moving(NamedTuple):
@@ -156,6 +157,18 @@ def _with_probe_jvp(function: Callable[..., PyTree], args: Any, tangents: Any) -
     probe = linear([mixture(jax.lax.stop_gradient(a), (), True) for a in moving.values])
     probe = jax.tree.map(lambda a, b: b if _is_inexact(a) else jnp.zeros_like(a), result, probe)
     return (result, probe), (linear(dots), zero_from_primal(probe, symbolic_zeros=True))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def warning_when_differentiated(message: str, results: PyTree) -> PyTree:
+    """`results`."""
+    return results
+
+
+@functools.partial(warning_when_differentiated.defjvp, symbolic_zeros=True)
+def _warned(message: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    warn(message)
+    return primals[0], tangents[0]
 
 
 def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:

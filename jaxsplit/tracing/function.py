@@ -83,6 +83,10 @@ class Function:
         """The function `wrapper(*inputs, self)`. The wrapper must read no variables."""
         return dataclasses.replace(self, wrappers=(*self.wrappers, wrapper))
 
+    def wrapped_within(self, wrapper: Callable[..., Any]) -> "Function":
+        """The same, next to the user's function. It may read variables of the present trace."""
+        return dataclasses.replace(self, wrappers=(wrapper, *self.wrappers))
+
     def __call__(self, *inputs: Any) -> Any:
         if self.rewrite is not None:
             return self.rewrite(dataclasses.replace(self, rewrite=None))(*inputs)
@@ -196,12 +200,20 @@ def _how_it_was_called(usage: str, inputs: tuple[Any, ...], args: tuple[Any, ...
     return note
 
 
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Function)
+
+
+def functions_in(tree: PyTree) -> list[Function]:
+    """The outermost."""
+    return list(filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function)))
+
+
+def with_functions(tree: PyTree, change: Callable[[Function], Function]) -> PyTree:
+    """`tree` with each of those changed, in their order."""
+    return jax.tree.map(lambda a: change(a) if _is_function(a) else a, tree, is_leaf=_is_function)
+
+
 def rewritten(tree: PyTree, rewrite: Rewrite) -> PyTree:
-    """`tree` with each outermost `Function` in it set to run through `rewrite`."""
-    return jax.tree.map(
-        lambda node: (
-            dataclasses.replace(node, rewrite=rewrite) if isinstance(node, Function) else node
-        ),
-        tree,
-        is_leaf=lambda node: isinstance(node, Function),
-    )
+    """`tree` with each of those set to run through `rewrite`."""
+    return with_functions(tree, lambda function: dataclasses.replace(function, rewrite=rewrite))

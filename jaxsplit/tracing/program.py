@@ -48,13 +48,13 @@ class Program:
             _unshare(traced)
             with own_settings():
                 fingerprint = _fingerprint(traced, derivatives)
-        self._jaxpr, self._constants = without_constants(traced), traced.consts
+        self.jaxpr, self._constants = without_constants(traced), traced.consts
         self.fingerprint = fingerprint, jax.tree.structure(self.result)
         self._hash = hash(self.fingerprint)
 
     def __call__(self, *inputs: Any) -> Any:
         leaves = jax.tree.leaves(inputs)
-        outputs = jax.core.eval_jaxpr(self._jaxpr, self._constants, *leaves)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self._constants, *leaves)
         return jax.tree.structure(self.result).unflatten(map(jnp.asarray, outputs))
 
     def __hash__(self) -> int:

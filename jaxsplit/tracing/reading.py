@@ -95,6 +95,11 @@ class Reading:
         self._membership: Any = None
         self._checked = 0
 
+    @property
+    def jaxprs(self) -> list[Any]:
+        """Those that it has been traced to so far."""
+        return [program.jaxpr for program in self._programs.values()]
+
     def filled(self, numbers: Any) -> PyTree:
         """`(callee, args)`, with these numbers in them."""
         rest, places = iter(numbers), range(self._structure.num_leaves)

@@ -10,9 +10,7 @@ from jaxsplit.stepping.adaptive.error_parts import at_least, at_most, power, siz
 from jaxsplit.stepping.error_estimates import Estimate
 from jaxsplit.stepping.rule import Trial
 from jaxsplit.stepping.stepper import Tick
-from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.trees import exportable, pytree, select, static
 
 MOST_STEPS = 1e10
@@ -30,8 +28,6 @@ _FIRST_TRIALS, _SETTLED = 24, 3e-3
 _LEAST_FIRST_FACTOR, _MOST_FIRST_FACTOR = 1e-3, 30
 _GUESSES, _FAR_TOO_LONG, _SURELY_SHORT = 2, 0.5, 1.2  # trials; and ideal lengths over the trial's
 
-_SAFE_RESOLUTION = 0.7
-_FINEST_RESOLUTION = 0.01  # of a recent step: a condition with a kink is never resolved
 _AFTER_EVENT = 1 / 64  # of a step
 
 _WINDOW = 4096  # trials between two looks at the pace of the run
@@ -80,16 +76,17 @@ class Controller:
     """It works entry by entry, so any number may have lanes. Rare cases are behind `rarely`."""
 
     longest: Any
-    fraction_allowed: Flow | None  # see `System.fraction_allowed`
-    resolution: Flow | None  # (t, phase, new t, new phase) -> how much too long, squared
     order: int = static()
 
-    def decide(self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any) -> Decision:
-        """Judge a trial from `start`, on the way to the elapsed time `goal`."""
+    def decide(self, old: Memory, tick: Tick, trial: Trial, fraction: Any, goal: Any) -> Decision:
+        """Judge a trial on the way to the elapsed time `goal`.
+
+        `fraction` is as `System.fraction_allowed` gives it.
+        """
         estimate = trial.estimate
         if not isinstance(estimate, Estimate):
             estimate = Estimate(0 * tick.h, np.True_, np.False_, [])
-        verdict = self._verdict(old, tick, start, trial, estimate)
+        verdict = self._verdict(old, tick, trial, estimate)
         h, ideal, is_good = verdict[:3]
 
         trend = jnp.where(is_good, at_most(1, at_least(_LEAST_TREND, ideal / old.ideal)), 1)
@@ -107,8 +104,7 @@ class Controller:
             trials=old.trials + 1,
         )
         stands = is_good
-        if self.fraction_allowed is not None:
-            fraction = self.fraction_allowed(start, trial.phase, tick.h)
+        if fraction is not None:
             stands, seeks, new = _ending_on_events(old, new, verdict, fraction, seeks)
         accepted = stands & ~seeks
         new = _taken_if(accepted, old, new, tick.h, estimate.peaks)
@@ -119,18 +115,10 @@ class Controller:
         )
         return Decision(stands, accepted, status, new)
 
-    def _verdict(
-        self, old: Memory, tick: Tick, start: Phase, trial: Trial, estimate: Estimate
-    ) -> _Verdict:
+    def _verdict(self, old: Memory, tick: Tick, trial: Trial, estimate: Estimate) -> _Verdict:
         h, precision, exponent = abs(tick.h), jnp.finfo(tick.h.dtype), size_exponent(tick.h.dtype)
         ideal = h * power(estimate.ratio * _AIM**-exponent, -1 / (exponent * self.order))
         is_good = estimate.ratio <= 1
-        if self.resolution is not None:
-            excess = self.resolution(tick.t0, start, tick.t0 + tick.h, trial.phase)
-            finest = _FINEST_RESOLUTION * old.recent
-            resolved = _SAFE_RESOLUTION * jnp.maximum(h * power(excess, -1 / 2), finest)
-            is_good &= ~(excess > 1) | (h <= finest)
-            ideal = jnp.fmin(ideal, resolved)
         is_broken = (trial.status == Status.NON_FINITE) | jnp.isnan(estimate.ratio)
         shortest = jnp.maximum(_SHORTEST * precision.eps * abs(old.elapsed), precision.tiny**0.75)
         is_good = loops.rarely(h <= shortest, lambda: is_good | estimate.is_negligible, is_good)

@@ -6,6 +6,7 @@ variables themselves. The phase takes the result by a compensated sum.
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jax import lax
 from jaxsplit.methods.extrapolation import Extrapolation, Weights
 from jaxsplit.stepping.adaptive import sequences
 from jaxsplit.stepping.adaptive.sequences import Call, Outcome, Pair, SubstepRule, plus
+from jaxsplit.stepping.interpolant import Interpolant
 from jaxsplit.stepping.stepper import Splitting, Stage, Stepper, Tick, shared_flows
 from jaxsplit.systems.system import Equation, Phase, Span, System
 from jaxsplit.tracing import loops
@@ -58,6 +60,7 @@ class RateExtrapolator(Extrapolator):
     jump: Flow | None
     method: Extrapolation = static()
     dtype: np.dtype = static()
+    switched: Flow | None = None
 
     @classmethod
     def of(cls, system: System, method: Extrapolation, t: Any, phase: Phase) -> "RateExtrapolator":
@@ -66,6 +69,10 @@ class RateExtrapolator(Extrapolator):
         v = None if system.leave(phase)[1] is None else phase.v
         rates = Flow.of(system.rates, t, phase, phase.x, v)
         return cls(rates, *shared_flows(system, t, phase), method, t.dtype)
+
+    def rates_at(self, t: Any) -> Callable[[Phase, PyTree, PyTree], PyTree]:
+        has_v = self.rates.result_types[1] is not None
+        return lambda phase, dx, dv: self.rates(t, phase, dx, dv if has_v else None)
 
     def _through_sequences(self, rule: SubstepRule) -> tuple[Outcome, PyTree]:
         fits = len(self.method.counts) >= sequences.LANES and self.rates.is_plain(_FEW_ENTRIES)
@@ -97,6 +104,14 @@ class LeapfrogExtrapolator(RateExtrapolator):
         swerve = minus(swerve, lost)
         end = phase.add(x=plus(swerve, self.method.grid * fine.h, phase.v), v=dv)
         return end, (Outcome(swerve, x_error), Outcome(dv, v_error))
+
+    def interpolant(self, tick: Tick, start: Phase, end: Phase) -> Interpolant:
+        """That of a step which has been taken."""
+
+        def force(fraction: Any, dx: PyTree) -> PyTree:
+            return self.rates(self.clock(tick, fraction), start, dx, zeros_like(dx))[1]
+
+        return Interpolant.of(force, self.method.order, tick.h, start, end)
 
 
 @pytree

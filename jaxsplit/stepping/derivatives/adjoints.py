@@ -238,19 +238,19 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
     """
     moving, segment, on_cpu = point.parameters, point.parameters.tree, point.lanes.on_cpu
     numbers = _state_size(point) * math.prod(point.lanes.shape) * adjoint.segments
-    unit = _block(point)
+    unit, undoes = _block(point), adjoint.undoes_steps and segment.stepper.switched is None
     length = max(min(_TAPE_NUMBERS[on_cpu] // max(numbers, 1), _LONGEST_TAPE) // unit, 1) * unit
 
     def record(carry: Any) -> Any:
         used, cursor, before, tape = carry
         before = segment.before_turn(cursor, before)
         cursor, after, entry = segment.turn(cursor, before, moving.places)
-        written = with_row(tape, (entry, after if adjoint.undoes_steps else before), used)
+        written = with_row(tape, (entry, after if undoes else before), used)
         return used + 1, cursor, after, written
 
     def sweep_back(carry: Any, tape: PyTree) -> Any:
         (used, ct), (entry, phase) = carry, row_at(tape, carry[0] - 1)
-        return used - 1, _stepped_back(moving, entry, phase, ct, adjoint.undoes_steps)[1]
+        return used - 1, _stepped_back(moving, entry, phase, ct, undoes)[1]
 
     def one_block(old: _Sweep) -> _Sweep:
         used, cursor, phase, tape = loops.steps(

@@ -38,6 +38,7 @@ class Collisional(Wrapper):
 
     reversibility = Reversibility.NONE
     equation = property(lambda self: self.base.equation)
+    shows_switches = property(lambda self: self.base.shows_switches)
     masses = property(lambda self: self.base.masses)
     G = property(lambda self: self.base.G)
 
@@ -169,6 +170,9 @@ class Collisional(Wrapper):
 
     def rates(self, t: Any, phase: Phase, dx: PyTree, dv: PyTree) -> tuple[PyTree, PyTree]:
         return self._for_those_there(phase, super().rates(t, phase, dx, dv))
+
+    def motion(self, t: Any, phase: Phase) -> Phase:
+        return self._for_those_there(phase, self.base_at(phase).motion(t, self.unwrapped(phase)))
 
     def status(self, before: Phase, after: Phase, h: Any) -> Any:
         has_stopped = ((before.w["growth"] != 0) & (before.w["partner"] >= 0)).any()

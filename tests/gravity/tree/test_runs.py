@@ -59,7 +59,7 @@ class TestARunWithDrag:
 def test_with_no_step_given_a_run_is_as_good_as_its_forces_and_takes_no_more_steps():
     system, direct = (gravity(MASSES, tol, softening=0.05) for tol in (TOL, None))
     run = js.integrate(system, STARS.state, 0.3)
-    exact = js.integrate(direct, STARS.state, 0.3, tol=1e-7)
+    exact = js.integrate(direct, STARS.state, 0.3, tol=1e-7, method="rkn8")  # as the tree has
     assert run.steps < exact.steps
     assert rms(relative_errors(run.v - STARS.state.v, exact.v - STARS.state.v)) < TOL
     momenta = js.momentum(direct, run), js.momentum(direct, STARS.state)

@@ -1,0 +1,221 @@
+"""With a tolerance, steps end on the switches of a force, and resolve what flies past.
+
+A step holds each switch on one branch. If the argument leaves that, the step is cut to end there.
+The phase is then moved on to the switch under the old branch, and back under the new. That move is
+next to nothing, but its derivatives are those of the switch's time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsplit.stepping.events.following import Piece, Trend, followed, least_length, trend_of
+from jaxsplit.systems.switched import Branches, Survey, Switched, joined, surveyed
+from jaxsplit.systems.system import Equation, Phase, System
+from jaxsplit.tracing.differentiation import mixture
+from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.jaxprs import pruned
+from jaxsplit.tracing.passes.switches import Switch
+from jaxsplit.trees import minus, select
+
+_MOST_SWITCHES = 48
+_FAINT = 1e-6  # an argument that stays so near its switch, beside x and v, is left to error control
+_STALE = 1e3  # so many least lengths past its switch, an argument did not get there by moving
+_LONGEST_MOVE = 1e-3  # of a step
+_PASSAGE, _SAFE_PASSAGE = 1.5, 0.55  # how far a separation may change in a step, over its length
+
+Motion = Callable[[Any, Phase], Phase]
+
+
+class Changeover(NamedTuple):
+    """The branches after a step, and how far from its end the switch that changes them may be."""
+
+    branches: Branches
+    reach: Any
+
+
+class Switching(NamedTuple):
+    """A system and a phase made ready for a run with a tolerance.
+
+    Attributes:
+        limit: `(t, h, before, after, usual h)` gives what `System.fraction_allowed` would, and a
+            `Changeover` if there are switches.
+        changed: `(t, phase, changeover)` is the phase on the new branches.
+    """
+
+    system: System
+    phase: Phase
+    limit: Flow | None = None
+    changed: Flow | None = None
+
+
+def _as_they_are(switch: Switch, _: slice) -> tuple[Any, Any]:
+    return switch.branch, False
+
+
+def with_switches(system: System, t: Any, phase: Phase) -> Switching:
+    """For a system that `shows_switches`."""
+    found: list[Survey] = []
+
+    def arguments(t: Any, phase: Phase) -> jax.Array:
+        found.append(surveyed(system, t, phase, _as_they_are))
+        return joined([t[None][:0], *(switch.argument for switch in found[-1].switches)], t)
+
+    arguments, branches = pruned(arguments, t, phase), None
+    if 0 < found[0].size <= _MOST_SWITCHES:
+        trend = trend_of(arguments, t, phase, 1, system.motion(t, phase))
+        branches = _first_branches(found[0].switches, *jax.lax.stop_gradient(trend.times(1)))
+    counts, passage = tuple(found[0].counts), None
+    if found[0].separations:
+        ends = pruned(lambda *at: surveyed(system, *at, _as_they_are).separations, t, phase)
+        passage = functools.partial(_fraction_of_passage, ends)
+    if branches is None:
+        limit = passage and Flow.of(lambda *a: (passage(*a[:4]), None), t, t, phase, phase, t)
+        return Switching(system, phase, limit)
+
+    switched, phase = Switched(system, counts), Switched.with_branches(phase, branches)
+    margins = pruned(functools.partial(_margins, switched), t, phase)
+    switches = _Switches(switched, Flow.of(switched.motion, t, phase), margins)
+
+    def limit_of(t: Any, h: Any, before: Phase, after: Phase, usual: Any) -> tuple[Any, Changeover]:
+        fraction, changeover = switches.examined(t, h, before, after, usual)
+        if passage:
+            fraction = jnp.minimum(
+                fraction, passage(t, h, *map(switched.unwrapped, (before, after)))
+            )
+        return fraction, changeover
+
+    changed = Flow.of(switches.changed, t, phase, Changeover(branches, t))
+    return Switching(switched, phase, Flow.of(limit_of, t, t, phase, phase, t), changed)
+
+
+def _first_branches(kinds: list[Switch], argument: jax.Array, rate: jax.Array) -> Branches:
+    """An argument that starts on its switch takes the branch that it is heading for, if any."""
+    is_floor = np.concatenate([np.full(switch.argument.shape, switch.is_floor) for switch in kinds])
+    side = jnp.sign(jnp.where(argument == 0, rate, argument))
+    is_inside = jnp.where(is_floor, argument != jnp.floor(argument), argument != 0)
+    return _held_if(is_inside | (rate != 0), jnp.where(is_floor, jnp.floor(argument), side))
+
+
+def _held_if(is_held: Any, branch: jax.Array) -> Branches:
+    is_held &= jnp.isfinite(branch)
+    return Branches(jnp.where(is_held, branch, 0), is_held.astype(branch.dtype))
+
+
+def _fraction_of_passage(ends: Callable[..., Any], t: Any, h: Any, *phases: Phase) -> Any:
+    """A fly-by between two force calls would leave no trace in the estimate of the error."""
+
+    def length(vectors: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(vectors, axis=-1)
+
+    fraction, eps = jnp.full_like(h, jnp.inf), jnp.finfo(h.dtype).eps
+    for first, last in zip(ends(t, phases[0]), ends(t + h, phases[1]), strict=True):
+        before, after = minus(*first), minus(*last)
+        change = length(after - before)
+        # At the very centre, as on a head-on pass, there is no such time.
+        allowed = _PASSAGE * jnp.minimum(length(before), length(after))
+        allowed += eps**0.5 * (length(first[0]) + length(last[0]))
+        shorter = jnp.clip(_SAFE_PASSAGE * length(before) / change, 1e-3, _SAFE_PASSAGE)
+        fraction = jnp.minimum(fraction, jnp.where(change > allowed, shorter, jnp.inf).min())
+    return fraction
+
+
+def _margins(system: Switched, t: Any, phase: Phase) -> jax.Array:
+    """How far each argument is within its branch; for one that is not held, within its own."""
+    found = []
+
+    def choose(switch: Switch, place: slice) -> tuple[Any, Any]:
+        branch, is_held = phase.w["branches"].part(place)
+        found.append(switch.margin(jnp.where(is_held, branch, switch.branch)))
+        return branch, is_held
+
+    surveyed(system.base, t, system.unwrapped(phase), choose)
+    return joined(found, t)
+
+
+class _Switches(NamedTuple):
+    system: Switched
+    motion: Motion
+    margins: Callable[[Any, Phase], jax.Array]
+
+    def examined(
+        self, t: Any, h: Any, before: Phase, after: Phase, usual: Any
+    ) -> tuple[Any, Changeover]:
+        piece = Piece(t, h, before, after, self.motion(t, before), self.motion(t + h, after))
+        trends = tuple(trend.times(1) for trend in piece.trends(self.system, self.margins))
+        least, is_held = least_length(t + h, usual), before.w["branches"].is_held > 0
+        near, is_shortest = least / abs(h), abs(h) <= least
+        found = followed(trends, near, is_shortest, usual / abs(h))
+        # A run may go on with other parameters, and bodies may merge.
+        is_stale = trends[0].value < -_STALE * near * abs(trends[0].slope)
+        shorter = jnp.where(is_stale & ~is_shortest, 0, found.shorter)
+        shorter = jnp.where(is_held, shorter, jnp.inf).min()
+        if self.system.equation is Equation.FLOWS:
+            shorter = jnp.where(piece.is_resolved(self.system) | is_shortest, shorter, 0.5)
+        is_due = found.is_due & is_held
+        fraction = jnp.where(is_due.any(), 1, jnp.inf)
+        fraction = jnp.where(shorter < 1, jnp.maximum(shorter, near / 2), fraction)
+        branches = self._after(
+            t + h, after, trends[2], is_due, near, usual / abs(h), piece.end_rate
+        )
+        return fraction, Changeover(branches, _LONGEST_MOVE * usual)
+
+    def _after(
+        self, t: Any, phase: Phase, last: Trend, is_due: Any, near: Any, usual: Any, like: Phase
+    ) -> Branches:
+        """One switch changes at a time, since its time has derivatives of its own. Any that
+        depend on it, and that it throws off their branches, change with it."""
+        moving = Phase(phase.x, None if like.v is None else phase.v)
+        probe = jax.tree.map(lambda a: mixture(a, (), True), moving)
+        faint = _FAINT * abs(trend_of(self.margins, t, phase, 0, probe).times(1).slope)
+        is_plain = abs(last.value) + usual * abs(last.slope) > faint
+        is_clear = last.value > jnp.maximum(faint, near * abs(last.slope))
+        changes = is_due & (jnp.arange(len(is_due)) == jnp.argmax(is_due))
+        lowest = jnp.where(is_due, -jnp.inf, -_STALE * near * abs(last.slope))
+
+        def chosen(t: Any, phase: Phase, *truths: Any) -> Branches:
+            found = []
+
+            def choose(switch: Switch, place: slice) -> tuple[Any, Any]:
+                changes, lowest, is_plain, is_clear = (a[place] for a in truths)
+                branch, was_held = phase.w["branches"].part(place)
+                is_off = ~was_held | (switch.margin(branch) < lowest)
+                branch = jnp.where(changes, switch.beyond(branch), branch)
+                branch = jnp.where(is_off & ~changes, switch.branch, branch)
+                is_held = jnp.where(was_held, is_plain, is_clear) & jnp.isfinite(switch.argument)
+                found.append((branch, is_held & (switch.is_floor | (branch != 0))))
+                return found[-1]
+
+            surveyed(self.system.base, t, self.system.unwrapped(phase), choose)
+            branch, is_held = (joined(list(column), t) for column in zip(*found, strict=True))
+            return _held_if(is_held > 0, branch)
+
+        inputs = t, phase, changes, lowest, is_plain, is_clear
+        return pruned(chosen, *inputs)(*inputs)
+
+    def changed(self, t: Any, phase: Phase, changeover: Changeover) -> Phase:
+        old, new = phase.w["branches"], changeover.branches
+        changes = (old.is_held * new.is_held > 0) & (old.branch != new.branch)
+
+        def margin(t: Any, phase: Phase) -> jax.Array:
+            return self.margins(t, phase)[jnp.argmax(changes)]
+
+        rate = self.motion(t, phase)
+        value, slope = trend_of(margin, t, phase, 1, rate)
+        is_near = changes.any() & (abs(value) < changeover.reach * abs(slope))
+        pace = jnp.where(is_near, -1 / jnp.where(is_near, slope, 1), 0)
+        # Newton's method twice, and the midpoint rule, are right in two derivatives.
+        delay = jnp.where(is_near, value, 0) * pace
+        there = self._moved(t, phase, delay, rate)
+        rest = jnp.where(is_near, margin(t + delay, there), 0) * pace
+        there = Switched.with_own(there.moved(rest, rate), branches=new)
+        delay += rest
+        back = self._moved(t + delay, there, -delay, self.motion(t + delay, there))
+        return select(is_near, back, Switched.with_own(phase, branches=new))
+
+    def _moved(self, t: Any, phase: Phase, h: Any, rate: Phase) -> Phase:
+        return phase.moved(h, self.motion(t + h / 2, phase.moved(h / 2, rate)))

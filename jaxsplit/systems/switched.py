@@ -1,0 +1,184 @@
+"""A system whose force has switches, each of which stays on one branch for a whole step."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsplit.state import State
+from jaxsplit.systems.system import ErrorNorm, Phase, Reversibility, Span, System
+from jaxsplit.systems.wrapper import Wrapper
+from jaxsplit.tracing.function import Function, functions_in, with_functions
+from jaxsplit.tracing.passes.switches import Switch, may_switch, on_branches
+from jaxsplit.trees import all_finite, pytree, static
+
+
+class Branches(NamedTuple):
+    """For each entry of each switch, in floats. One that is not held follows its argument."""
+
+    branch: Any
+    is_held: Any
+
+    def part(self, place: slice) -> tuple[Any, Any]:
+        """Some of them, as `on_branches` takes them."""
+        branch, is_held = lax.stop_gradient(self)
+        return branch[place].real, is_held[place].real > 0
+
+
+ChooseAt = Callable[[Switch, slice], tuple[Any, Any]]
+
+
+def _numbered(choose: ChooseAt, first: int) -> Callable[[Switch], tuple[Any, Any]]:
+    ends = [first]
+
+    def chosen(switch: Switch) -> tuple[Any, Any]:
+        ends.append(ends[-1] + len(switch.argument))
+        return choose(switch, slice(*ends[-2:]))
+
+    return chosen
+
+
+class Survey(NamedTuple):
+    """What the functions of a system hold, in one state.
+
+    Attributes:
+        counts: In the order of the calls, each function's number and its switches' entries.
+    """
+
+    switches: list[Switch]
+    separations: list[tuple[jax.Array, jax.Array]]
+    counts: list[tuple[int, int]]
+
+    @property
+    def size(self) -> int:
+        """The entries of all switches."""
+        return sum(count for _, count in self.counts)
+
+
+def may_have_switches(system: System) -> bool:
+    """Judged quickly, from the programs that its functions have been traced to."""
+    readings = (function.reading for function in functions_in(system))
+    return any(may_switch(jaxpr) for reading in readings for jaxpr in reading.jaxprs)
+
+
+def surveyed(system: System, t: Any, phase: Phase, choose: ChooseAt) -> Survey:
+    """For a system that `shows_switches`."""
+    found, numbers = Survey([], [], []), itertools.count()
+
+    def note(switch: Switch, place: slice) -> tuple[Any, Any]:
+        found.switches.append(switch)
+        return choose(switch, place)
+
+    def noting(number: int, *arguments: Any) -> Any:
+        *inputs, function = arguments
+        bare = dataclasses.replace(function, wrappers=())
+        found.separations.extend(on_branches(bare, inputs, _numbered(note, found.size))[1])
+        found.counts.append((number, sum(len(a.argument) for a in found.switches) - found.size))
+        return function(*inputs)
+
+    noted = with_functions(system, lambda f: f.wrapped(functools.partial(noting, next(numbers))))
+    noted.motion(t, phase)
+    return found
+
+
+def has_jumps(system: System, t: Any, phase: Phase) -> bool:
+    """Whether its flows have a switch at which the force itself may jump."""
+    kinks = []
+
+    def noting(*arguments: Any) -> Any:
+        *inputs, function = arguments
+        return on_branches(function, inputs, lambda a: kinks.append(a.is_kink) or (1, False))[0]  # type: ignore[func-returns-value]
+
+    def stage(t: Any, phase: Phase) -> Phase:
+        noted = with_functions(system, lambda f: f.wrapped_within(noting))
+        phase = noted.drift(t, noted.reset(t, phase), t)
+        return noted.kick(t, phase, noted.field(t, phase), Span(t, t, t))
+
+    if may_have_switches(system):
+        jax.eval_shape(stage, t, phase)
+    return bool(kinks) if system.takes_gradients else not all(kinks)
+
+
+def _held(branches: Branches, first: int, *arguments: Any) -> Any:
+    """Past its switch a branch may be undefined, as a root is below 0. It is then let go."""
+    *inputs, function = arguments
+
+    def value(may_hold: Any) -> Any:
+        def choose(_: Switch, place: slice) -> tuple[Any, Any]:
+            branch, is_held = branches.part(place)
+            return branch, is_held & may_hold
+
+        return on_branches(function, inputs, _numbered(choose, first))[0]
+
+    return value(all_finite(value(True)))
+
+
+@pytree
+class Switched(Wrapper):
+    """Its own variables are the `branches`, which only the step rule changes."""
+
+    base: System
+    counts: tuple[tuple[int, int], ...] = static()  # as in `Survey`
+
+    reversibility = Reversibility.NONE
+    equation = property(lambda self: self.base.equation)
+    v_is_velocity = property(lambda self: self.base.v_is_velocity)
+    has_fates = property(lambda self: self.base.has_fates)
+    has_events = property(lambda self: self.base.has_events)
+
+    @property
+    def error_norm(self) -> ErrorNorm:
+        def defect(t: Any, phase: Phase) -> Any:
+            return self.base_at(phase).error_norm.defect(t, self.unwrapped(phase))  # type: ignore[misc]
+
+        norm = self.base.error_norm
+        return norm._replace(defect=norm.defect and defect)
+
+    @staticmethod
+    def with_branches(phase: Phase, branches: Branches) -> Phase:
+        """A phase of the base system, as one of this."""
+        own = phase.replace(w={"base": phase.w, "branches": branches})
+        return own if phase.lost is None else own.compensated()
+
+    def base_at(self, phase: Phase) -> System:
+        firsts = itertools.accumulate((count for _, count in self.counts), initial=0)
+        first_of = {
+            n: first for (n, count), first in zip(self.counts, firsts, strict=False) if count
+        }
+        numbers = itertools.count()
+
+        def held(function: Function) -> Function:
+            if (number := next(numbers)) not in first_of:
+                return function
+            branches = phase.w["branches"]
+            return function.wrapped_within(functools.partial(_held, branches, first_of[number]))
+
+        return with_functions(self.base, held)
+
+    def motion(self, t: Any, phase: Phase) -> Phase:
+        return self.base_at(phase).motion(t, self.unwrapped(phase))
+
+    def signature(self, state: State) -> Phase:
+        return self.base.signature(state)
+
+    def census(self, phase: Phase) -> tuple[Any, Any]:
+        return self.base.census(self.unwrapped(phase))
+
+    def remaining(self, state: State) -> tuple[System, State]:
+        return self.base.remaining(state)
+
+    def fraction_allowed(self, before: Phase, after: Phase, h: Any) -> Any:
+        return self.base.fraction_allowed(self.unwrapped(before), self.unwrapped(after), h)
+
+    def jump(self, t: Any, phase: Phase) -> Phase:
+        return self.rewrapped(phase, self.base.jump(t, self.unwrapped(phase)))
+
+
+def joined(values: list[jax.Array], like: Any) -> jax.Array:
+    """One vector for all switches, in the precision of `like`."""
+    return jnp.concatenate(values).astype(like.dtype)
