@@ -8,11 +8,12 @@
 %Version = type { i64, ptr, i32, i32 }
 %Api = type { i64, ptr, %Version, ptr, [8 x ptr] }                ; functions: 0 makes an error, 7 sets a state
 %Metadata = type { i64, %Version, i32, i64 }                      ; ... traits, the type of the state
-%Buffer = type { i64, ptr, i32, ptr }
+%Buffer = type { i64, ptr, i32, ptr, i64, ptr }                   ; ... type, data, rank, lengths
 
 ; interrupted, threads, the first program, the type of the state, Python's handler of SIGINT,
-; and what XLA showed when it registered us: the sizes of four structures.
-%Settings = type { i64, i64, ptr, i64, ptr, [4 x i64] }
+; and what XLA showed when it registered us: the sizes of four structures; and the system's
+; number for the advice to use huge pages, or 0.
+%Settings = type { i64, i64, ptr, i64, ptr, [4 x i64], i64 }
 ; next, key, executables, setup, orbit, shared bytes, frame bytes, lanes, loop count, queue bytes,
 ; loops, frames
 %Program = type { ptr, i64, i64, ptr, ptr, i64, i64, i64, i64, i64, ptr, i64 }
@@ -39,6 +40,7 @@ declare ptr @calloc(i64, i64)
 declare void @free(ptr)
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(i64, ptr)
+declare i32 @madvise(ptr, i64, i32)
 declare i32 @fegetenv(ptr)
 declare i32 @fesetenv(ptr)
 declare i32 @clock_gettime(i32, ptr)
@@ -453,6 +455,58 @@ define internal i64 @parts(i64 %whole, i64 %part) #1 {
   ret i64 %parts
 }
 
+; As NumPy does, ask for huge pages for large results: faulting in small ones can take as long as a
+; run with many rows. Only whole pages within a result are named, and only results in float64.
+define internal void @advise_huge_pages(ptr %results, i64 %count) #1 {
+entry:
+  %at_advice = getelementptr %Settings, ptr @settings, i32 0, i32 6
+  %advice = load i64, ptr %at_advice
+  br label %next
+next:
+  %number = phi i64 [0, %entry], [%later, %measured], [%later, %advise]
+  %later = add i64 %number, 1
+  %has_more = icmp slt i64 %number, %count
+  %is_known = icmp ne i64 %advice, 0
+  %goes_on = and i1 %has_more, %is_known
+  br i1 %goes_on, label %read, label %done
+read:
+  %at_buffer = getelementptr ptr, ptr %results, i64 %number
+  %place = load ptr, ptr %at_buffer
+  %buffer = load %Buffer, ptr %place
+  %rank = extractvalue %Buffer %buffer, 4
+  %lengths = extractvalue %Buffer %buffer, 5
+  br label %measure
+measure:
+  %axis = phi i64 [0, %read], [%next_axis, %multiply]
+  %bytes = phi i64 [8, %read], [%more_bytes, %multiply]
+  %has_axis = icmp slt i64 %axis, %rank
+  br i1 %has_axis, label %multiply, label %measured
+multiply:
+  %at_length = getelementptr i64, ptr %lengths, i64 %axis
+  %length = load i64, ptr %at_length
+  %more_bytes = mul i64 %bytes, %length
+  %next_axis = add i64 %axis, 1
+  br label %measure
+measured:
+  %type = extractvalue %Buffer %buffer, 2
+  %is_double = icmp eq i32 %type, 12
+  %is_large = icmp sge i64 %bytes, 4194304
+  %is_worth = and i1 %is_double, %is_large
+  br i1 %is_worth, label %advise, label %next
+advise:
+  %data = extractvalue %Buffer %buffer, 3
+  %address = ptrtoint ptr %data to i64
+  %rounded_up = add i64 %address, 65535
+  %first = and i64 %rounded_up, -65536
+  %start = inttoptr i64 %first to ptr
+  %inside = sub i64 %bytes, 131072
+  %short_advice = trunc i64 %advice to i32
+  call i32 @madvise(ptr %start, i64 %inside, i32 %short_advice)
+  br label %next
+done:
+  ret void
+}
+
 ; The attributes are the number of devices that share the cores, the key, the number of orbits,
 ; and whether Ctrl-C may stop the call.
 define ptr @execute(ptr %frame) #1 {
@@ -489,6 +543,9 @@ run:
   %frames = call i64 @llvm.smax.i64(i64 %wanted, i64 1)
   %at_results = getelementptr %CallFrame, ptr %frame, i32 0, i32 6, i32 4
   %results = load ptr, ptr %at_results
+  %at_result_count = getelementptr %CallFrame, ptr %frame, i32 0, i32 6, i32 2
+  %result_count = load i64, ptr %at_result_count
+  call void @advise_huge_pages(ptr %results, i64 %result_count)
   %a = insertvalue %Call zeroinitializer, ptr %program, 0
   %b = insertvalue %Call %a, ptr %arguments, 1
   %c = insertvalue %Call %b, ptr %results, 2

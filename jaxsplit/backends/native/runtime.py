@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.resources
+import mmap
 import os
 import threading
 import weakref
@@ -34,6 +35,7 @@ class _Settings(ctypes.Structure):
         ("state_type", _Word),
         ("python_handler", _Pointer),
         ("sizes", _Word * 4),
+        ("huge_pages", _Word),
     ]
 
 
@@ -92,6 +94,7 @@ class Runtime:
         self._linker = machine_code.Linker(host())
         self._code = self._linker.load([(text, 1)], _EXPORTS)
         self.settings = _Settings.from_address(self._code["settings"])
+        self.settings.huge_pages = getattr(mmap, "MADV_HUGEPAGE", 0)
         self.on_interrupt = self._code["on_interrupt"]
         self._type = _TypeInfo(ctypes.sizeof(_TypeInfo), None, self._code["release"])
         self._loaded: dict[int, tuple[Any, _ProgramRecord]] = {}  # the least recently used first
