@@ -37,6 +37,8 @@ from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, part_of, select
 
+_MANY_TIMES = 32  # for fewer, an interpolant would take longer to compile than it could save
+
 
 class Options(NamedTuple):
     """The choices for which a run is compiled."""
@@ -125,7 +127,7 @@ def _step_rule(options: Options, job: Job, stepper: Stepper, ready: Switching) -
     if job.tol is not None:
         dt = jnp.full_like(t, jnp.inf) if job.dt is None else job.dt
         estimator: Estimator = ErrorEstimator.of(stepper, system, job.tol, t, phase)
-        if job.ts.size > 1 and isinstance(stepper, LeapfrogExtrapolator):
+        if job.ts.size >= _MANY_TIMES and isinstance(stepper, LeapfrogExtrapolator):
             measure = system.error_norm
     else:
         span = abs(job.ts - t).max()

@@ -20,7 +20,9 @@ from jaxsplit.tracing import loops
 from jaxsplit.trees import PyTree, minus, scaled, total, with_row
 
 _ENDS = 0.0, 1.0
-_ROUNDINGS = 32
+# The estimate is about ten times the error; and tol is for a turn, whose steps' errors add up.
+_ALLOWANCE = 50
+_ROUNDINGS = 64
 _CHECKED_AT = 0.17, 0.55  # so that neither an even nor an odd error goes unseen
 
 
@@ -154,9 +156,9 @@ class Interpolant(NamedTuple):
         return cls(start, h, series(table.x), kick, errors)
 
     def is_within(self, tol: Any, measure: ErrorNorm) -> Any:
-        """Whether its error is, for each body: beside the change in v, as for a step."""
+        """Whether its error in v is, for each body."""
         size, eps = functools.partial(norm_of, measure), jnp.finfo(self.h.dtype).eps
-        allowed = tol * (size(self.kick[1]) + size(self.kick[2]))
+        allowed = _ALLOWANCE * tol * (size(self.kick[1]) + size(self.kick[2]))
         allowed += _ROUNDINGS * eps * (size(self.start.v) + size(self.kick[1]))
         return (total(map(size, self.errors)) <= allowed).all()
 

@@ -15,7 +15,7 @@ from jaxsplit.state import Status
 from jaxsplit.stepping.events.zeros import ZeroFinder
 from jaxsplit.stepping.rule import Node, Proposal, StepRule, Target
 from jaxsplit.stepping.segments import block_length
-from jaxsplit.stepping.stepper import Stepper
+from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
@@ -63,14 +63,6 @@ class Visit(NamedTuple):
     proposal: Proposal  # the last that was made
 
 
-class _Pending(NamedTuple):
-    """A whole step with targets inside it stands aside until they have been interpolated."""
-
-    is_waiting: Any
-    position: Position  # after it
-    has_failed: Any  # so that they need side steps after all
-
-
 class _Carry(NamedTuple):
     position: Position
     visit: Any  # the number of targets recorded
@@ -78,7 +70,8 @@ class _Carry(NamedTuple):
     approach: PyTree
     arrived: Any
     trial: Phase
-    pending: _Pending | None
+    may_interpolate: Any  # in the present step; `None` if in no step
+    rows: PyTree
 
 
 def _for_all_lanes(condition: Any, carry: _Carry) -> Any:
@@ -108,14 +101,10 @@ def _tried(course: Course, node: Node, target: Target, approach: PyTree) -> tupl
 
 def _turn(course: Course, carry: _Carry) -> _Carry:
     """Try one step. A lane that is ready, or has finished, is left as it is."""
-    old, node, pending, approach = (
-        carry.position,
-        carry.position.node,
-        carry.pending,
-        carry.approach,
-    )
-    if pending:
-        is_inside = course.rule.is_inside(node, carry.target) & ~pending.has_failed  # type: ignore[attr-defined]
+    old, node, is_inside = carry.position, carry.position.node, None
+    approach = carry.approach
+    if carry.may_interpolate is not None:
+        is_inside = carry.may_interpolate & course.rule.is_inside(node, carry.target)  # type: ignore[attr-defined]
         approach |= is_inside
     proposal, trial, review, search = _tried(course, node, carry.target, approach)
 
@@ -143,54 +132,52 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
         largest_errors=course.rule.estimator.recorded(old.largest_errors, trial, proposal, counts),
     )
     goes_on = is_moving if course.shares_steps else is_sound
-    if pending:
+    carry = carry._replace(arrived=carry.arrived | (goes_on & review.arrives), trial=trial.phase)
+    if is_inside is not None:
+        # A step whose targets cannot be interpolated is taken again, after side steps to them.
+        carry, is_done = _interpolated(course, proposal.tick, carry, is_inside & advances)
         is_walking = search is not None and search.following < jnp.inf
-        fails = is_inside & (~is_sound | is_walking)
-        pending = _Pending(is_inside & advances, position, (pending.has_failed | fails) & ~advances)
-        position, goes_on = (
-            select(is_inside & advances | fails, old, position),
-            goes_on & ~is_inside,
-        )
+        fails = is_inside & ~is_done & (advances | ~is_sound | is_walking)
+        position = select(fails | (is_done & carry.arrived), old, position)
+        carry = carry._replace(may_interpolate=(carry.may_interpolate | advances) & ~fails)
+        goes_on &= ~is_inside
     return carry._replace(
-        position=position,
-        approach=select(goes_on, review.approach, carry.approach),
-        arrived=carry.arrived | (goes_on & review.arrives),
-        trial=trial.phase,
-        pending=pending,
+        position=position, approach=select(goes_on, review.approach, carry.approach)
     )
 
 
-def _interpolated(course: Course, carry: _Carry, rows: PyTree) -> tuple[_Carry, PyTree]:
-    """Write the rows inside a pending step, and take it. A single target is only reached."""
+def _interpolated(course: Course, tick: Tick, carry: _Carry, is_wanted: Any) -> tuple[_Carry, Any]:
+    """Write the rows inside the step that was just tried, and tell whether that could be done.
+
+    A single target is only reached.
+    """
     rule: Any = course.rule
-    node, pending, is_single = carry.position.node, carry.pending, len(course.targets.t) == 1
-    tick = rule.propose(node, carry.target, np.True_).tick
+    node = carry.position.node
 
-    def fill(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def fill(state: tuple[Any, Any, _Carry]) -> tuple[Any, Any, _Carry]:
         curve = course.stepper.interpolant(tick, node.phase, carry.trial)  # type: ignore[attr-defined]
-        is_accurate = curve.is_within(rule.estimator.tol, rule.measure)
+        is_accurate, new = curve.is_within(rule.estimator.tol, rule.measure), state[2]
 
-        def write(state: tuple[Any, Target, PyTree]) -> tuple[Any, Target, PyTree]:
-            visit, target, rows = state
-            row = course.row(target.t, curve(rule.rest(node, target.elapsed)), np.True_)  # type: ignore[misc]
-            return visit + 1, _target_at(course.targets, visit + 1), with_row(rows, row, target.row)
+        def write(old: _Carry) -> _Carry:
+            row = course.row(old.target.t, curve(rule.rest(node, old.target.elapsed)), np.True_)  # type: ignore[misc]
+            visit, rows = old.visit + 1, with_row(old.rows, row, old.target.row)
+            return old._replace(visit=visit, target=_target_at(course.targets, visit), rows=rows)
 
-        if is_single:
-            return np.False_, is_accurate, curve(rule.rest(node, carry.target.elapsed))
-        written = loops.while_loop(
-            lambda state: is_accurate & rule.is_inside(node, state[1]), write, state[2]
-        )
-        return np.False_, is_accurate, written
+        if len(course.targets.t) == 1:
+            new = new._replace(
+                trial=curve(rule.rest(node, new.target.elapsed)), arrived=is_accurate
+            )
+        else:
+            new = loops.while_loop(
+                lambda c: is_accurate & rule.is_inside(node, c.target), write, new
+            )
+        return np.False_, is_accurate, new
 
-    # It has one turn, and is a loop of steps so that native code fills its vectors with orbits.
-    first = pending.is_waiting, np.False_, carry.trial if is_single else (*carry[1:3], rows)
-    _, is_done, result = loops.steps(lambda state: state[0], fill, first, 1)
-    has_failed = pending.has_failed | (pending.is_waiting & ~is_done)
-    carry = carry._replace(pending=_Pending(np.False_, pending.position, has_failed))
-    if is_single:
-        return carry._replace(trial=result, arrived=carry.arrived | is_done), rows
-    position = select(is_done, pending.position, carry.position)
-    return carry._replace(position=position, visit=result[0], target=result[1]), result[2]
+    # A branch would copy the rows, where a loop of at most one turn writes them in place.
+    _, is_done, carry = loops.while_loop(
+        lambda state: state[0], fill, (is_wanted, np.False_, carry)
+    )
+    return carry, is_done
 
 
 def _target_at(targets: Target, visit: Any) -> Target:
@@ -224,7 +211,7 @@ def _visit(course: Course, carry: _Carry, phase: Phase) -> Visit:
     return Visit(select(ok, phase, node.phase), ok, node.bare(), proposal)
 
 
-def _record(course: Course, origin: PyTree, carry: _Carry, rows: PyTree) -> tuple[_Carry, PyTree]:
+def _record(course: Course, origin: PyTree, carry: _Carry) -> _Carry:
     """Write the rows that are ready, and aim those lanes at their next targets."""
     count, old = len(course.targets.t), carry.position
     ready, ok = _is_ready(course, carry) & (carry.visit < count), old.status == Status.DONE
@@ -233,38 +220,36 @@ def _record(course: Course, origin: PyTree, carry: _Carry, rows: PyTree) -> tupl
         row = course.row(carry.target.t, phase, ok)
     else:
         row = phase if count == 1 else _visit(course, carry, phase)
-    rows = jax.tree.map(lambda a, b: _written(a, b, carry, ready), rows, row)
+    rows = jax.tree.map(lambda a, b: _written(a, b, carry, ready), carry.rows, row)
     position = old._replace(
         failure=jnp.where(ready & ~ok, old.status, old.failure),
         failure_time=jnp.where(ready & ~ok, course.rule.elapsed(old.node), old.failure_time),
         side_steps=jnp.where(ready, ok & carry.arrived, old.side_steps),
     )
-    carry = carry._replace(position=position, visit=carry.visit + ready)
+    carry = carry._replace(position=position, visit=carry.visit + ready, rows=rows)
     if count == 1:
-        return carry, rows
+        return carry
     moves_on = ready & (carry.visit < count)
     target = _target_at(course.targets, carry.visit)
-    turns_back, pending = moves_on & target.turns_back, carry.pending
+    turns_back = moves_on & target.turns_back
     node, status = select(turns_back, origin, position[:2])
     return carry._replace(
         position=position._replace(node=node, status=status),
         target=target,
         approach=select(moves_on, course.rule.aim(node, target), carry.approach),
         arrived=carry.arrived & ~moves_on,
-        pending=pending and pending._replace(has_failed=pending.has_failed & ~turns_back),
-    ), rows
+        may_interpolate=jax.tree.map(lambda may: may | turns_back, carry.may_interpolate),
+    )
 
 
-def _advance(
-    course: Course, origin: PyTree, block: int, carry: _Carry, rows: PyTree
-) -> tuple[_Carry, PyTree]:
+def _advance(course: Course, origin: PyTree, block: int, carry: _Carry) -> _Carry:
     """Go on to the end."""
     count = len(course.targets.t)
 
     def keeps_stepping(carry: _Carry) -> Any:
         ready = _is_ready(course, carry)
         if not ready.ndim:
-            return ~ready & ~carry.pending.is_waiting if carry.pending else ~ready
+            return ~ready
         # A lane that has reached its last target can wait; one with more to do is served at once.
         waits = (ready & (carry.visit < count - 1)).any() if count > 1 else np.False_
         return (~ready & (carry.visit < count)).any() & ~waits
@@ -273,16 +258,19 @@ def _advance(
     inner, outer = (block, 1) if count == 1 else (1, block)
     turn = functools.partial(_turn, course)
 
-    def step_and_record(state: tuple[_Carry, PyTree]) -> tuple[_Carry, PyTree]:
-        carry, rows = state
-        carry = turn(carry) if outer > 1 else loops.steps(keeps_stepping, turn, carry, inner, True)
-        if carry.pending:
-            carry, rows = _interpolated(course, carry, rows)
-        return _record(course, origin, carry, rows)
+    def step_and_record(carry: _Carry) -> _Carry:
+        if outer > 1:
+            return _record(course, origin, turn(carry))
+        # The steps are spared the rows, unless they write them.
+        rows, writes = carry.rows, carry.may_interpolate is not None and count > 1
+        carry = loops.steps(
+            keeps_stepping, turn, carry if writes else carry._replace(rows=None), inner, True
+        )
+        return _record(course, origin, carry if writes else carry._replace(rows=rows))
 
-    if count == 1 and not carry.pending:
-        return step_and_record((carry, rows))
-    return loops.repeat(lambda s: (s[0].visit < count).any(), step_and_record, (carry, rows), outer)
+    if count == 1:
+        return step_and_record(carry)
+    return loops.repeat(lambda carry: (carry.visit < count).any(), step_and_record, carry, outer)
 
 
 def integration_loop(
@@ -305,20 +293,18 @@ def integration_loop(
     visit = jnp.zeros(paces, "int32")
     target = _target_at(course.targets, visit)
     approach = for_each_pace(rule.aim(start.node, target))
-    # Lanes would all pay for the interpolant of any one, and an accelerator would wait for rows.
-    interpolates = rule.interpolates and lanes.on_cpu and not lanes.shape
-    interpolates &= course.row is not None or count == 1
-    pending = _Pending(np.False_, start, np.False_) if interpolates else None
-    target = for_each_pace(target)
-    carry = _Carry(start, visit, target, approach, visit > 0, start.node.phase, pending)
     # Of a single visit, all but the phase can be read at the end.
     is_single = course.row is None and count == 1
     row = row.phase if is_single else row
     before, after = ((*paces, count), ()) if paces else ((count,), lanes.shape)
     rows = jax.tree.map(lambda slot: jnp.zeros(before + slot.shape + after, slot.dtype), row)
-    block = block_length(course.stepper, size, lanes.on_cpu)
-    carry, rows = _advance(course, origin, block, carry, rows)
-    rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows) if paces else rows
-    return carry.position, part_of(
-        _visit(course, carry, part_of(rows, 0)), None
-    ) if is_single else rows
+    # XLA's lanes would all pay for the interpolant of any one, and an accelerator would wait.
+    interpolates = rule.interpolates and lanes.on_cpu and not lanes.shape
+    interpolates &= course.row is not None or count == 1
+    own = visit > 0, start.node.phase, np.True_ if interpolates else None, rows
+    carry = _Carry(start, visit, for_each_pace(target), approach, *own)
+    carry = _advance(course, origin, block_length(course.stepper, size, lanes.on_cpu), carry)
+    rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), carry.rows) if paces else carry.rows
+    if is_single:
+        rows = part_of(_visit(course, carry, part_of(rows, 0)), None)
+    return carry.position, rows

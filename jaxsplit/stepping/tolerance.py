@@ -27,6 +27,7 @@ from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.lanes import with_lanes
 from jaxsplit.trees import PyTree, pytree, select, static
 
+_CLOSE_TARGETS = 2  # steps
 _TANGENT_ALLOWANCE = 4  # a tangent has higher harmonics than its orbit
 
 
@@ -60,20 +61,23 @@ class Tolerance(StepRule):
         return node.memory.elapsed
 
     def planned(self, targets: Target, start: Node) -> Target:
-        """With the elapsed time of the last target on each one's side."""
+        """With each one's distance from its nearest neighbour, and the last on its side."""
         if not self.interpolates:
             return targets
         elapsed = lax.stop_gradient(targets.elapsed)
-        return targets._replace(plan=jnp.where(targets.direction > 0, elapsed.max(), elapsed.min()))
+        gaps = jnp.pad(abs(jnp.diff(elapsed)), 1, "edge")
+        last = jnp.where(targets.direction > 0, elapsed.max(), elapsed.min())
+        return targets._replace(plan=(jnp.minimum(gaps[:-1], gaps[1:]), last))
 
     def is_inside(self, node: Node, target: Target) -> Any:
         """Whether a target is to be interpolated in the next step.
 
-        No whole step is tried past the last target, as the force may be undefined there.
+        That pays where targets are close together. No whole step is tried past the last, as the
+        force may be undefined there.
         """
-        rest, last = (target.direction * self.rest(node, t) for t in (target.elapsed, target.plan))
-        h = self.next_length(node.memory)
-        return (rest > 0) & (rest < h) & (last > h)
+        (gap, last), h = target.plan, self.next_length(node.memory)
+        rest, last = (target.direction * self.rest(node, t) for t in (target.elapsed, last))
+        return (rest > 0) & (rest < h) & (last > h) & (gap < _CLOSE_TARGETS * h)
 
     def rest(self, node: Node, elapsed: Any) -> Any:
         """The time from a node until so much has elapsed."""

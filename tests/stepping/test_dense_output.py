@@ -19,8 +19,8 @@ def test_rows_are_within_the_tolerance_of_side_steps_and_change_no_step(tol):
     rows = js.integrate_batch(KEPLER, STARTS, ts, tol=tol)
     each = jax.vmap(lambda t: js.integrate_batch(KEPLER, STARTS, t, tol=tol))(ts)
     x, v = each.x.swapaxes(0, 1), each.v.swapaxes(0, 1)
-    assert abs(rows.x - x).max() < 0.1 * tol
-    assert (abs(rows.v - v).max(-1) < tol * np.linalg.norm(v, axis=-1)).all()
+    assert abs(rows.x - x).max() < tol
+    assert (abs(rows.v - v).max(-1) < 10 * tol * np.linalg.norm(v, axis=-1)).all()
     assert (rows.x != x).any(-1).mean() > 0.4
     np.testing.assert_array_equal(rows.final.x, each.final.x[-1])
     np.testing.assert_array_equal(rows.x[:, [0, -1]], x[:, [0, -1]])

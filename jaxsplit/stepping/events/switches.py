@@ -152,13 +152,14 @@ class _Switches(NamedTuple):
         found = followed(trends, near, is_shortest, usual / abs(h))
         # A run may go on with other parameters, and bodies may merge.
         is_stale = trends[0].value < -_STALE * near * abs(trends[0].slope)
-        shorter = jnp.where(is_stale & ~is_shortest, 0, found.shorter)
+        at_once = jnp.finfo(h.dtype).eps * near
+        shorter = jnp.where(is_stale & ~is_shortest, at_once, jnp.maximum(found.shorter, near / 2))
         shorter = jnp.where(is_held, shorter, jnp.inf).min()
         if self.system.equation is Equation.FLOWS:
             shorter = jnp.where(piece.is_resolved(self.system) | is_shortest, shorter, 0.5)
         is_due = found.is_due & is_held
         fraction = jnp.where(is_due.any(), 1, jnp.inf)
-        fraction = jnp.where(shorter < 1, jnp.maximum(shorter, near / 2), fraction)
+        fraction = jnp.where(shorter < 1, shorter, fraction)
         branches = self._after(
             t + h, after, trends[2], is_due, near, usual / abs(h), piece.end_rate
         )
