@@ -23,6 +23,7 @@ WORKLOADS = [
     "cluster",
     "planets",
     "ensemble",
+    "survey",
     "gradient",
     "transits",
     "tree",

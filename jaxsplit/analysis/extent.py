@@ -15,6 +15,7 @@ from jaxsplit.running.arguments import check_measurement
 from jaxsplit.running.batch import integrate_batch
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import State
+from jaxsplit.stepping.interpolant import hermite
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import Phase, Reversibility, System
 from jaxsplit.systems.wrapper import Wrapper
@@ -45,35 +46,29 @@ class Extent(NamedTuple):
     z_max: Any
 
 
-def _quintic(h: Array, start: tuple[Array, ...], end: tuple[Array, ...]) -> list[Array]:
-    """Hermite's coefficients for x in the fraction of a step, from x, v and a at both its ends."""
-    c0, c1, c2 = start[0], h * start[1], h * h / 2 * start[2]
-    x, v, a = end[0] - c0 - c1 - c2, h * end[1] - c1 - 2 * c2, h * h / 2 * end[2] - c2
-    return [c0, c1, c2, 10 * x - 4 * v + a, 7 * v - 15 * x - 2 * a, 6 * x - 3 * v + a]
+Kinematics = tuple[Array, Array, Array]  # x, v and a
 
 
-def _at(curve: list[Array], s: Array) -> tuple[Array, Array, Array]:
-    """A polynomial, and its first two derivatives."""
-    x, v, a = curve[-1], 0 * curve[-1], 0 * curve[-1]
-    for coefficient in curve[-2::-1]:
-        x, v, a = x * s + coefficient, v * s + x, a * s + 2 * v
-    return x, v, a
-
-
-def _turning_point(curve: list[Array], rates: Callable[..., tuple[Array, Array]]) -> Array:
-    """x where the first of `rates(x, v, a)` is 0; the second is its slope.
+def _turning_point(
+    h: Array, start: Kinematics, end: Kinematics, rate: Callable[[Array, Array], Array]
+) -> Array:
+    """x on the step's interpolant where `rate(x, v)` is 0.
 
     If there is no such place, this is just another point of the step, which does no harm.
     """
 
-    def moved(s: Any, rate: Array, slope: Array) -> Array:
-        return jnp.clip(s - rate / jnp.where(slope == 0, 1, slope), 0, 1)
+    def along(s: Array) -> tuple[Array, Array]:
+        change, v = hermite(s, h, end[0] - start[0], *zip(start[1:], end[1:], strict=True))
+        return start[0] + change, v
 
-    first, last = (rates(*_at(curve, s))[0] for s in jnp.arange(2, dtype=curve[0].dtype))
+    def moved(s: Any, value: Array, slope: Array) -> Array:
+        return jnp.clip(s - value / jnp.where(slope == 0, 1, slope), 0, 1)
+
+    first, last = rate(*start[:2]), rate(*end[:2])
     s = jax.lax.stop_gradient(moved(0, first, last - first))
     for _ in range(2):
-        s = moved(s, *rates(*_at(curve, s)))
-    return _at(curve, s)[0]
+        s = moved(s, *jax.jvp(lambda s: rate(*along(s)), [s], [jnp.ones_like(s)]))
+    return along(s)[0]
 
 
 def _reach(x: Array) -> Array:
@@ -95,6 +90,7 @@ class Surveyed(Wrapper):
 
     reversibility = Reversibility.NONE
     suits_extrapolation = False  # whose steps are too long for a quintic
+    shows_switches = property(lambda self: self.base.shows_switches)
 
     def enter(self, state: State) -> Phase:
         phase, hosts = self.base.enter(state), possible_hosts(self.base, self.centre)
@@ -103,7 +99,7 @@ class Surveyed(Wrapper):
         own = {"maxima": _reach(x), "now": state.t, "last": (state.t, x, x, x), "weights": weights}
         return phase.replace(w={"base": phase.w, **own})
 
-    def _from_centre(self, t: Any, weights: Any, motion: tuple[Array, ...]) -> tuple[Array, ...]:
+    def _from_centre(self, t: Any, weights: Any, motion: Any) -> Kinematics:
         """x, v and a, less the centre's."""
         if not (hosts := possible_hosts(self.base, self.centre)):
             return motion
@@ -119,14 +115,15 @@ class Surveyed(Wrapper):
         x, v = super().leave(phase)
         end = self._from_centre(t, phase.w["weights"], (x, v, self.base.acceleration(t, x, v)))
         (before, *start), x = phase.w["last"], end[0]
-        curve = _quintic(t - before, tuple(start), end)
-        points = [x, _turning_point(curve, lambda x, v, a: (dot(x, v), dot(v, v) + dot(x, a)))]
-        if len(x) == 3:
-            points.append(_turning_point(curve, lambda x, v, a: (v[2], a[2])))
+        rates = [dot, lambda x, v: v[2]][: len(x) - 1]
+        points = [x, *(_turning_point(t - before, tuple(start), end, rate) for rate in rates)]
         maxima = phase.w["maxima"]
         for point in points:
             maxima = jnp.maximum(maxima, _reach(point))
         return {"maxima": maxima, "last": (t, *end)}
+
+    def motion(self, t: Any, phase: Phase) -> Phase:
+        return self.base.motion(t, self.unwrapped(phase))
 
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
         return (self._surveyed(phase.w["now"], phase)["maxima"],) * 2
@@ -168,7 +165,7 @@ def extent(
 
     Args:
         system: The motion of one particle, such as `conservative(potential)`.
-        states: One orbit, with x of shape (3,) or (2,), or a batch with one in each row.
+        states: One orbit, with x of shape (3,) or (2,), or a batch with any axes before that.
         t_end: The end of the run, on either side of the start; or one for each orbit.
         in_axes: For a batch of parameters, as in `integrate_batch`.
         centre: What distances are measured from, as `potentials.moving` takes it. By default it is
@@ -193,10 +190,15 @@ def extent(
             "give conservative(potential) or the like. Among N bodies, use crossings"
         )
     shape, t_end = getattr(states.x, "shape", ()), as_array(t_end, "t_end")
-    if len(shape) not in (1, 2) or shape[-1] not in (2, 3):  # type: ignore[misc]
+    if shape[-1:] not in ((2,), (3,)) or (len(shape) > 2 and in_axes is not None):
         raise ValueError(f"x has shape {shapes(states.x)}: give (3,) or (2,) for each orbit")
     if in_axes is None and t_end.shape not in ((), shape[:-1]):
         raise ValueError(f"t_end has shape {t_end.shape}: give one time, or one for each orbit")
+    if len(shape) > 2:
+        x, v = (u.reshape(-1, u.shape[-1]) for u in (states.x, states.v))
+        t, t_end = (a.reshape(-1) if np.ndim(a) else a for a in (states.t, t_end))
+        flat = extent(system, State(x, v, t), t_end, centre=centre, invalid=invalid, **options)
+        return Extent(*(bound.reshape(shape[:-1]) for bound in flat))
     surveyed, states = Surveyed(system, centre_function(centre)), states.replace(aux=None)
     is_single = in_axes is None and len(shape) == 1
     if is_single and not flags_invalid(invalid):

@@ -35,6 +35,22 @@ def test_the_pericentre_has_its_exact_derivative():
     assert_close(jax.grad(pericentre)(0.8), 4 * 0.8 / (2 - 0.8**2) ** 2, 1e-7)
 
 
+def test_extent_takes_any_leading_axes():
+    speeds = np.linspace(0.5, 1, 6).reshape(3, 2)
+    stars = js.State(np.ones((3, 2, 1)) * [1, 0, 0], speeds[..., None] * [0, 1, 0])
+    found = js.orbits.extent(SUN, stars, 7.0)
+    np.testing.assert_allclose(found.pericentre, speeds**2 / (2 - speeds**2), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_extent_meets_a_short_push_and_a_turning_point_just_before_a_jump():
+    def force(t, x):
+        return jnp.where((t > 50) & (t < 52.1), -1.0, 0) * jnp.eye(2)[0]
+
+    found = js.orbits.extent(js.newtonian(force), js.State([1.0, 0], [2.0, 0]), 100.0)
+    assert_close(found.apocentre, 103, 1e-11)
+
+
 def test_extent_refuses_many_bodies_by_name():
     with pytest.raises(TypeError, match="single particles"):
         js.orbits.extent(js.nbody([1.0, 1.0]), js.State(np.eye(2), np.eye(2)), 1.0)

@@ -205,6 +205,8 @@ class _Switches(NamedTuple):
         def margin(t: Any, phase: Phase) -> jax.Array:
             return self.margins(t, phase)[jnp.argmax(changes)]
 
+        # Whatever is done between two steps is done on each side of the switch.
+        phase = self.system.reset(t, phase)
         rate = self.motion(t, phase)
         value, slope = trend_of(margin, t, phase, 1, rate)
         is_near = changes.any() & (abs(value) < changeover.reach * abs(slope))
