@@ -2,7 +2,23 @@
 
 That is the guess in §7 of Schwartz (2017). Every motion here has a known period, so the error
 after whole periods is the distance of (x, v) from where it started. The full run takes a minute
-or two.
+or two. It follows three conservative and three damped motions, at fixed steps, and shows this:
+
+- For each force call, complex methods are more accurate on both kinds of system. After 100 Kepler
+  periods at 512 calls each, the error is 8.1e-2 for `r4` and 5.3e-4 for `r4_complex`; it is 1.8e-4
+  for the default, which is real and of order 8, and 4.8e-7 for `complex8`.
+- A complex call costs more than a real one, which uses up much of that gain. The table's last
+  column and the plots against seconds say how much, on your machine.
+- Complex methods let the energy drift. On Kepler at 64 calls a period, the relative error of `r4`
+  stays at 3.4e-2 for 10,000 periods, while that of `r4_complex` grows from 1.0e-3 to 1.3e-2. A
+  real method bounds the error only if its step resolves the motion: at this cost the default takes
+  about three steps an orbit, and loses Kepler and Van der Pol altogether.
+- Stiff damping needs forward steps. At a damping rate of 1000, `r4` needs 4,096 calls a period
+  just to stay finite, and the default 8,192. `r2` and the complex methods are stable at 64. Their
+  high order shows only once the step nears the damping time, from about 2,000 calls a period; with
+  longer steps `r2` is as good. This holds for `linear_in_velocity`, whose kick is exact.
+
+In the damped problems, the energy is compared with the true motion's after whole periods.
 """
 
 import argparse

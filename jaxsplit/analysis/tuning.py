@@ -134,7 +134,8 @@ def tune(
     """Find the method and step that reach `t_end` within `tol` in the fewest force calls.
 
     Pilot runs are compared with a reference run whose step was halved until it settled. Call it
-    outside `jit`.
+    outside `jit`. For a batch, which shares the system and `t_end`, the pilots run on 32 orbits.
+    The choice is checked on all at half the step, and if it fails they run again on the worst.
 
     Args:
         system: The equation of motion.
@@ -144,7 +145,8 @@ def tune(
             of x, and the largest such distance if there are several bodies.
         batch: Whether `state` is a batch. By default the system is asked how it reads the state,
             and doubt is an error. A flat list of numbers is one state.
-        methods: The methods to try; by default four that suit the system.
+        methods: The methods to try; by default four that suit the system. Complex methods are
+            tried only if listed, as their force calls cost more.
         compensated: Tune for runs with compensated sums.
         max_steps: The most steps in one pilot run.
         max_seconds: No pilot run starts after this much time.

@@ -16,7 +16,17 @@ _ANGLE_UNITS = {"deg": np.pi / 180, "rad": 1.0}
 
 
 def settle(sheet: Sheet, units: str | None) -> None:
-    """Give the column its meaning, or refuse a table that leaves both."""
+    """Give the column its meaning, or refuse a table that leaves both.
+
+    Beside elements, the first of these that applies decides:
+
+    - If the central body has one, it is the mass.
+    - If another column gives the place on the orbit, it is the mean anomaly where they agree.
+      Otherwise it is the mass, but an `M` that outweighs the Sun is refused.
+    - `M` is the mean anomaly.
+    - `m` is the mass if it is below 0.01 or no pericentre is given, and the mean anomaly if it is
+      negative or heavier than the Sun. Otherwise it is refused.
+    """
     if MASS_OR_ANOMALY not in sheet.numbers:
         return
     values, column = sheet.numbers[MASS_OR_ANOMALY], sheet.columns[MASS_OR_ANOMALY]
