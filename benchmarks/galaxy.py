@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxsplit as js
 from benchmarks import peers
-from benchmarks.harness import TOLERANCES, Bench, Ratio, Timing
+from benchmarks.harness import TOLERANCES, Bench, Ratio, Timing, tolerances
 
 KM_PER_S = 1.0227121650537077e-3  # in kpc/Myr
 BULGE, DISC, HALO = js.orbits.G["kpc-myr"] * np.array([5e9, 6.8e10, 5.4e11])
@@ -42,18 +42,23 @@ def ready_made() -> Any:
     )
 
 
-def equations() -> list[Any]:
-    """The same force for heyoka, differentiated by hand, which it runs faster than its own."""
-    x, y, z, vx, vy, vz = heyoka.make_vars("x", "y", "z", "vx", "vy", "vz")
+def pull(x: Any, y: Any, z: Any, xp: Any) -> list[Any]:
+    """The same force for heyoka or `jax.numpy`, differentiated by hand as ours is."""
     across, z2 = x**2 + y**2, z**2
-    r = heyoka.sqrt(across + z2)
-    halo = HALO * (heyoka.log(1 + r / HALO_SCALE) / r - 1 / (r + HALO_SCALE)) / r
+    r = xp.sqrt(across + z2)
+    halo = HALO * (xp.log(1 + r / HALO_SCALE) / r - 1 / (r + HALO_SCALE)) / r
     round_part = (BULGE * (r + BULGE_SCALE) ** -2 + halo) / r
-    thick = heyoka.sqrt(z2 + DISC_HEIGHT**2)
-    disc = DISC * (across + (DISC_LENGTH + thick) ** 2) ** -1.5
+    thick = xp.sqrt(z2 + DISC_HEIGHT**2)
+    square = across + (DISC_LENGTH + thick) ** 2
+    # Each is the quicker in its library.
+    disc = DISC * (square**-1.5 if xp is heyoka else jax.lax.rsqrt(square) ** 3)
     flat = -(round_part + disc)
-    upright = flat - disc * DISC_LENGTH / thick
-    return [(x, vx), (y, vy), (z, vz), (vx, flat * x), (vy, flat * y), (vz, upright * z)]
+    return [flat * x, flat * y, (flat - disc * DISC_LENGTH / thick) * z]
+
+
+def equations() -> list[Any]:
+    x, v = heyoka.make_vars("x", "y", "z"), heyoka.make_vars("vx", "vy", "vz")
+    return [*zip(x, v, strict=True), *zip(v, pull(*x, heyoka), strict=True)]
 
 
 def misses(start: js.State, ts: Any) -> Any:
@@ -63,14 +68,16 @@ def misses(start: js.State, ts: Any) -> Any:
     return lambda x: np.linalg.norm(np.asarray(x) - exact, axis=-1)
 
 
-def beside_heyoka(bench: Bench, start: js.State, ts: Any, error: Any) -> tuple[Timing, Timing]:
+def beside_heyoka(
+    bench: Bench, start: js.State, ts: Any, error: Any, name: str = "jaxsplit"
+) -> tuple[Timing, Timing]:
     """Our timing and heyoka's, each given a tolerance and nothing else."""
     system, rows = js.conservative(ready_made()), np.hstack([start.x, start.v])
 
     def positions(tol: float) -> Any:
         return js.integrate_batch(system, start, ts, tol=tol).x
 
-    ours = bench.contender("jaxsplit", TOLERANCES, positions, error, ACCURACY)
+    ours = bench.contender(name, TOLERANCES, positions, error, ACCURACY)
     return ours, peers.with_heyoka(bench, equations(), rows, ts, error, ACCURACY)
 
 
@@ -93,8 +100,8 @@ def with_galpy(bench: Bench, start: js.State, error: Any) -> Timing:
             orbits.integrate(np.array([0, T_END]), galaxy, method="dop853_c", **options)
         return np.stack([orbits.x(T_END), orbits.y(T_END), orbits.z(T_END)], axis=1)
 
-    tolerances = [5e-12, 1e-12, 2e-13, 5e-14, 1e-14]
-    return bench.contender("galpy dop853_c", tolerances, final, error, ACCURACY, compile_seconds=0)
+    settings = tolerances(1e-11)
+    return bench.contender("galpy dop853_c", settings, final, error, ACCURACY, compile_seconds=0)
 
 
 def run(bench: Bench) -> None:
@@ -112,7 +119,7 @@ def run(bench: Bench) -> None:
         return js.integrate_batch(system, start, T_END, dt=2.0, check=check).x
 
     def force(t: Any, x: Any) -> Any:
-        return -jax.grad(potential, 1)(t, x)
+        return jnp.stack(pull(*x, jnp))
 
     ours, taylor = beside_heyoka(bench, start, T_END, error)
     own = bench.contender("jaxsplit, own potential", [float(ours.setting)], by_hand, error, np.inf)

@@ -10,7 +10,7 @@ from galpy.orbit import Orbit
 from galpy.potential import MWPotential2014
 
 import jaxsplit as js
-from benchmarks.harness import Bench
+from benchmarks.harness import TOLERANCES, Bench, tolerances
 
 T_END = -5000.0
 ACCURACY = 1e-6
@@ -45,11 +45,10 @@ def run(bench: Bench) -> None:
     def final(tol: float) -> Any:
         return js.integrate_batch(galaxy, start, T_END, tol=tol).x
 
-    tolerances = [float(f"{tol:.0e}") for tol in np.logspace(-8, -15, 22)]
-    ours = bench.contender("jaxsplit", tolerances, final, error, ACCURACY)
+    ours = bench.contender("jaxsplit", TOLERANCES, final, error, ACCURACY)
     galpy = bench.contender(
         "galpy dop853_c",
-        [1e-11, 5e-12, 2e-12, 1e-12],
+        tolerances(5e-11),
         lambda tolerance: with_galpy(clusters, tolerance),
         error,
         ACCURACY,

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsplit as js
 from benchmarks import peers
-from benchmarks.harness import TOLERANCES, Bench, Ratio
+from benchmarks.harness import Bench, Ratio, tolerances
 from benchmarks.kepler import START, T_END, error as position_error, force
 
 ACCURACY = 1e-6
@@ -42,9 +42,7 @@ def run(bench: Bench) -> None:
     def at_point(function: Any) -> Any:
         return lambda tol: function(*point, tol)
 
-    ours = bench.contender(
-        "jaxsplit", [1e-5, 5e-6, 2e-6, 1e-6, *TOLERANCES], at_point(backward), error, ACCURACY
-    )
+    ours = bench.contender("jaxsplit", tolerances(1e-4), at_point(backward), error, ACCURACY)
     plain = bench.contender(
         "jaxsplit, forward only", [float(ours.setting)], at_point(forward), position_error, np.inf
     )
@@ -65,7 +63,7 @@ def run(bench: Bench) -> None:
         return by_gm.sum(), by_x, by_v
 
     peer = bench.contender(
-        "diffrax Dopri8", TOLERANCES[2:], lambda t: by_diffrax(*point, t), error, ACCURACY
+        "diffrax Dopri8", tolerances(1e-6), lambda t: by_diffrax(*point, t), error, ACCURACY
     )
     bench.take_turns()
     cost = ours.seconds / plain.seconds

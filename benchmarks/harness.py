@@ -9,7 +9,15 @@ from typing import Any
 import jax
 
 REPEATS = 5
-TOLERANCES = [float(f"{m}e-{n}") for n in range(7, 16) for m in (5, 2, 1)]
+
+
+def tolerances(loosest: float) -> list[float]:
+    """Every program's list is equally fine, with three to a decade."""
+    every = (float(f"{m}e-{n}") for n in range(2, 17) for m in (5, 2, 1))
+    return [tolerance for tolerance in every if tolerance <= loosest]
+
+
+TOLERANCES = tolerances(1e-6)
 
 
 @dataclasses.dataclass
@@ -69,7 +77,7 @@ class Bench:
         `take_turns` then times that setting again. Compile time is what the first call took beyond
         a second one, unless it is given.
         """
-        for setting in settings:
+        for number, setting in enumerate(settings):
             run = functools.partial(call, setting)
             seconds, result = timed(run)
             if compile_seconds is None:
@@ -78,6 +86,8 @@ class Bench:
             missed = float(error(result))
             met = missed <= accuracy
             self.timings.append(Timing(name, str(setting), seconds, compile_seconds, missed, met))
+            if met and not number and not (isinstance(settings, list) and len(settings) == 1):
+                self.ratios.append(Ratio(f"{name}, looser settings that failed", 0, 1))
             if met:
                 self._timed_once.append((self.timings[-1], run))
                 return self.timings[-1]

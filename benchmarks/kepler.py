@@ -39,7 +39,7 @@ def equations() -> list[Any]:
 
 
 def beside_heyoka(
-    bench: Bench, start: js.State, t_end: float, error: Any, accuracy: float
+    bench: Bench, start: js.State, t_end: float, error: Any, accuracy: float, name: str = "jaxsplit"
 ) -> tuple[Timing, Timing]:
     """Our timing and heyoka's, each given a tolerance and nothing else."""
 
@@ -47,7 +47,7 @@ def beside_heyoka(
         return js.integrate_batch(js.newtonian(force, 1.0), start, t_end, tol=tol).x
 
     rows = np.hstack([start.x, start.v])
-    ours = bench.contender("jaxsplit", TOLERANCES, final, error, accuracy)
+    ours = bench.contender(name, TOLERANCES, final, error, accuracy)
     return ours, peers.with_heyoka(bench, equations(), rows, t_end, error, accuracy)
 
 

@@ -1,6 +1,7 @@
 """heyoka and diffrax on a batch of orbits, each with its best settings and on all our cores."""
 
 import copy
+import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import heyoka
 import jax
 import numpy as np
 
-from benchmarks.harness import TOLERANCES, Bench, Timing, timed
+from benchmarks.harness import TOLERANCES, Bench, Timing, timed, tolerances
 
 # Orbits that step in lockstep. Of sizes from 8 to 1,024, this was the fastest on the kepler work.
 _DIFFRAX_CHUNK = 32
@@ -51,7 +52,7 @@ def with_heyoka(
     error: Callable[[np.ndarray], float],
     accuracy: float,
 ) -> Timing:
-    """Batch mode, a thread for each core, at the fastest of three batch widths.
+    """Batch mode, a thread for each core, at the fastest of four batch widths.
 
     `start` has a row (x, v) for each orbit, and `error` gets the positions at `ts`.
     """
@@ -67,23 +68,27 @@ def with_heyoka(
     def propagate(tolerance: float, width: int) -> np.ndarray:
         return heyoka_positions(integrators[tolerance, width], start, ts)
 
-    def tolerances(width: int) -> Any:
+    def built(width: int) -> Any:
         for tolerance in TOLERANCES:
             build(tolerance, width)
             yield tolerance
 
-    widths = [heyoka.recommended_simd_size() * factor for factor in (1, 2, 4)]
+    def contender(bench: Bench, width: int, settings: Any) -> Timing:
+        name, call = f"heyoka, batches of {width}", functools.partial(propagate, width=width)
+        return bench.contender(name, settings, call, error, accuracy, compile_seconds=0.0)
+
+    # The orbits of a batch wait for the slowest, so the best width depends on the work.
+    natural = heyoka.recommended_simd_size()
+    tolerance = float(contender(Bench(bench.cores), natural, built(natural)).setting)
+    widths = [natural // 2, natural, 2 * natural, 4 * natural]
     for width in widths:
-        build(1e-11, width)
-    width = min(widths, key=lambda w: min(timed(lambda: propagate(1e-11, w))[0] for _ in range(3)))
-    return bench.contender(
-        f"heyoka, batches of {width}",
-        tolerances(width),
-        lambda tolerance: propagate(tolerance, width),
-        error,
-        accuracy,
-        compile_seconds=compile_seconds[widths.index(width)],
-    )
+        build(tolerance, width)
+    times = [[timed(lambda w=w: propagate(tolerance, w))[0] for w in widths] for _ in range(2)]
+    width = widths[np.min(times, 0).argmin()]
+    looser = TOLERANCES[max(TOLERANCES.index(tolerance) - 2, 0) :]
+    timing = contender(bench, width, (build(a, width) or a for a in looser))
+    timing.compile_seconds = compile_seconds[-1]
+    return timing
 
 
 def one_with_heyoka(
@@ -101,8 +106,8 @@ def one_with_heyoka(
 
     integrators = {}
 
-    def tolerances() -> Any:
-        for tolerance in [*TOLERANCES, 5e-16, 2e-16, 1e-16]:
+    def settings() -> Any:
+        for tolerance in TOLERANCES:
             integrators[tolerance] = built(tolerance)
             yield tolerance
 
@@ -114,7 +119,7 @@ def one_with_heyoka(
 
     seconds = timed(lambda: built(1e-12).order)[0]
     return bench.contender(
-        "heyoka", tolerances(), propagate, error, accuracy, compile_seconds=seconds
+        "heyoka", settings(), propagate, error, accuracy, compile_seconds=seconds
     )
 
 
@@ -200,4 +205,4 @@ def with_diffrax(
     def call(tolerance: float) -> jax.Array:
         return solve(start.x, start.v, tolerance)
 
-    return bench.contender(f"diffrax {name}", TOLERANCES[9:], call, error, accuracy)
+    return bench.contender(f"diffrax {name}", tolerances(1e-9), call, error, accuracy)

@@ -1,18 +1,22 @@
-"""The outer solar system for 100,000 years, to a relative energy error of 1e-12, on one core."""
+"""The outer solar system for 100,000 years, to a relative energy error of 1e-12, on one core.
+
+Then three and nine bodies, at equal steps.
+"""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import heyoka
 import numpy as np
 import rebound
 
 import jaxsplit as js
+from benchmarks import harness
 from benchmarks.harness import Bench, timed
 
 ACCURACY = 1e-12
 TIMES = np.linspace(0, 100_000 * 365.25, 101)
-STEPS = [450.0, 425.0, 400.0, 375.0, 350.0, 325.0, 300.0, 275.0, 250.0, 200.0]
+STEPS = [550.0, 500.0, 475.0, 450.0, 425.0, 400.0, 375.0, 350.0, 325.0, 300.0, 275.0, 250.0, 200.0]
 
 # The Sun and Jupiter to Pluto on 1994-09-05, in au, days and solar masses, from Hairer, Lubich &
 # Wanner, Geometric Numerical Integration, section I.2.
@@ -58,22 +62,33 @@ def energy_error(rows: tuple[Any, Any]) -> float:
     return float(np.abs(energy / energy[0] - 1).max())
 
 
-def with_jaxsplit(check: bool, dt: float) -> tuple[Any, Any]:
-    solution = js.integrate(js.planetary(MASSES, G=G), js.State(X, V), TIMES, dt=dt, check=check)
+class Work(NamedTuple):
+    masses: Any
+    x: Any
+    v: Any
+    times: Any
+
+
+OUTER = Work(MASSES, X, V, TIMES)
+
+
+def with_jaxsplit(check: bool, dt: float, work: Work = OUTER) -> tuple[Any, Any]:
+    system, start = js.planetary(work.masses, G=G), js.State(work.x, work.v)
+    solution = js.integrate(system, start, work.times, dt=dt, check=check)
     return solution.x, solution.v
 
 
-def with_rebound(dt: float) -> tuple[Any, Any]:
+def with_rebound(dt: float, work: Work = OUTER) -> tuple[Any, Any]:
     """SABA(10,6,4), the same method as ours, joining the drifts of neighbouring steps."""
     simulation = rebound.Simulation()
     simulation.G = G
-    for m, (x, y, z), (vx, vy, vz) in zip(MASSES, X, V, strict=True):
+    for m, (x, y, z), (vx, vy, vz) in zip(*work[:3], strict=True):
         simulation.add(m=m, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     simulation.integrator = "saba"
     simulation.integrator.safe_mode = 0
     simulation.dt = dt
-    xs, vs = np.empty((2, len(TIMES), *X.shape))
-    for t, x, v in zip(TIMES, xs, vs, strict=True):
+    xs, vs = np.empty((2, len(work.times), *work.x.shape))
+    for t, x, v in zip(work.times, xs, vs, strict=True):
         simulation.integrate(t, exact_finish_time=0)
         simulation.serialize_particle_data(xyz=x, vxvyvz=v)
     return xs, vs
@@ -86,7 +101,7 @@ def time_heyoka(bench: Bench) -> Any:
     integrators: dict[float, Any] = {}
 
     def tolerances() -> Any:
-        for tol in [1e-13, 1e-14, 1e-15, 2.2e-16, 1e-17, 1e-18]:
+        for tol in [*harness.tolerances(1e-12), 5e-17, 2e-17, 1e-17]:
             integrators[tol] = build(tol)
             yield tol
 
@@ -105,6 +120,24 @@ def time_heyoka(bench: Bench) -> Any:
     )
 
 
+def at_equal_steps(bench: Bench, masses: Any, x: Any, v: Any, dt: float) -> None:
+    """Both follow one map for 65,536 steps, and so differ only by rounding."""
+    work, name = Work(masses, x, v, np.array([0, 2**16 * dt])), f"{len(masses)} bodies"
+    wanted = with_rebound(dt, work)[0]
+
+    def contender(who: str, call: Any, **options: Any) -> Any:
+        def error(rows: Any) -> float:
+            return abs(rows[0] - wanted).max()
+
+        call = partial(call, work=work)
+        return bench.contender(f"{who}, {name}", [dt], call, error, 1e-6, **options)
+
+    ours = contender("jaxsplit", partial(with_jaxsplit, False))
+    peer = contender("REBOUND", with_rebound, compile_seconds=0.0)
+    bench.take_turns()
+    bench.faster(ours, peer, 1)
+
+
 def run(bench: Bench) -> None:
     ours, watched = (
         bench.contender(name, STEPS, partial(with_jaxsplit, check), energy_error, ACCURACY)
@@ -119,3 +152,6 @@ def run(bench: Bench) -> None:
     bench.faster(watched, saba, 1)
     bench.faster(ours, taylor, 1.5)
     bench.compiles_quickly(ours)
+    at_equal_steps(bench, MASSES[:3], X[:3], V[:3], 256.0)
+    sky = js.orbits.solar_system()
+    at_equal_steps(bench, *(np.array(a[:9]) for a in (sky.masses, sky.state.x, sky.state.v)), 8.0)

@@ -13,9 +13,11 @@ import numpy as np
 import rebound
 
 import jaxsplit as js
-from benchmarks.harness import Bench, Timing
+from benchmarks.harness import TOLERANCES, Bench, Timing
 
 ACCURACY = 0.02  # seconds
+SLOPE_ACCURACY = 1e-3  # relative, along one direction, against differences of IAS15's times
+STEPS = [float(f"{2 ** (n / 2):.2g}") for n in range(9, -4, -1)]  # days
 EPOCH, T_END, G = 155.0, 2950.0, js.orbits.G["au-day"]
 DATA = distribution("jnkepler").locate_file("jnkepler/data")
 _, OBSERVED, ERROR, _, PLANET = np.loadtxt(DATA / "kep51_ttv.txt").T
@@ -33,10 +35,10 @@ def planets(p: dict[str, Any]) -> tuple[jax.Array, js.State]:
     return masses, js.orbits.from_transits(masses, p["period"], p["tic"], **shape, t=EPOCH, G=G)
 
 
-def by_ias15() -> np.ndarray:
+def by_ias15(p: dict[str, Any]) -> np.ndarray:
     simulation, times = rebound.Simulation(), np.empty_like(OBSERVED)
     simulation.G, simulation.t = G, EPOCH
-    masses, start = jax.tree.map(np.asarray, planets(PARAMETERS))
+    masses, start = jax.tree.map(np.asarray, planets(p))
     for m, (x, y, z), (vx, vy, vz) in zip(masses, start.x, start.v, strict=True):
         simulation.add(m=m, x=x, y=y, z=z, vx=vx, vy=vy, vz=vz)
     for i in np.argsort(OBSERVED):
@@ -68,9 +70,19 @@ def chi2(model: Model, p: dict[str, Any]) -> jax.Array:
     return jnp.sum(((model(p) - OBSERVED) / ERROR) ** 2)
 
 
+def slopes_by_ias15() -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """A direction in which each kind of parameter matters, and the times' derivative along it."""
+    random, sizes = np.random.default_rng(0), [1e-6, 1e-4, 1e-3, 1e-3, 1e-3]
+    direction = {k: size * random.normal(size=3) for k, size in zip(PARAMETERS, sizes, strict=True)}
+    ahead, behind = (
+        by_ias15({k: a + h * direction[k] for k, a in PARAMETERS.items()}) for h in (0.01, -0.01)
+    )
+    return direction, (ahead - behind) / 0.02
+
+
 def three_jobs(bench: Bench, name: str, model: Any, settings: list[float]) -> list[Timing]:
     """The derivatives are timed at the setting that gives the times to the accuracy."""
-    exact, jitted = by_ias15(), functools.cache(lambda setting: jax.jit(model(setting)))
+    exact, jitted = by_ias15(PARAMETERS), functools.cache(lambda setting: jax.jit(model(setting)))
     times = bench.contender(
         f"{name}: times",
         settings,
@@ -78,16 +90,22 @@ def three_jobs(bench: Bench, name: str, model: Any, settings: list[float]) -> li
         lambda times: 86400 * abs(times - exact).max(),
         ACCURACY,
     )
-    setting = float(times.setting)
-    jobs = {
-        "Jacobian": jax.jit(jax.jacfwd(model(setting))),
-        "gradient": jax.jit(jax.grad(functools.partial(chi2, model(setting)))),
-    }
-    derivatives = [
-        bench.contender(
-            f"{name}: {job}", [setting], lambda _, f=f: f(PARAMETERS), lambda _: times.error, 1
+    setting, (direction, slopes) = float(times.setting), slopes_by_ias15()
+    terms = 2 * (exact - OBSERVED) / ERROR**2 * slopes
+
+    def job(what: str, function: Any, wanted: Any, scale: float) -> Timing:
+        def error(found: dict[str, Any]) -> float:
+            return abs(sum(found[k] @ a for k, a in direction.items()) - wanted).max() / scale
+
+        call = jax.jit(function)
+        return bench.contender(
+            f"{name}: {what}", [setting], lambda _: call(PARAMETERS), error, SLOPE_ACCURACY
         )
-        for job, f in jobs.items()
+
+    gradient = jax.grad(functools.partial(chi2, model(setting)))
+    derivatives = [
+        job("Jacobian", jax.jacfwd(model(setting)), slopes, abs(slopes).max()),
+        job("gradient", gradient, terms.sum(), abs(terms).sum()),
     ]
     bench.take_turns()
     return [times, *derivatives]
@@ -95,15 +113,15 @@ def three_jobs(bench: Bench, name: str, model: Any, settings: list[float]) -> li
 
 def time_jnkepler() -> list[Timing]:
     jax.config.update("jax_enable_x64", True)
-    return three_jobs(Bench(1), "jnkepler", jnkepler, [1.5, 1.0, 0.7])
+    return three_jobs(Bench(1), "jnkepler", jnkepler, [dt for dt in STEPS if dt <= 2])
 
 
 def run(bench: Bench) -> None:
     fixed, adaptive = (
         three_jobs(bench, f"jaxsplit, {option}", functools.partial(ours, system, option), settings)
         for system, option, settings in [
-            (js.planetary, "dt", [10, 7, 5, 3]),
-            (js.nbody, "tol", [5e-9, 2e-9, 1e-9, 5e-10, 2e-10, 1e-10]),
+            (js.planetary, "dt", STEPS),
+            (js.nbody, "tol", TOLERANCES),
         ]
     )
     # XLA reads its flags once, so jnkepler gets those that it asks for in a process of its own.
@@ -111,6 +129,6 @@ def run(bench: Bench) -> None:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         peer = pool.apply(time_jnkepler)
     bench.timings += peer
-    for timings in (fixed, adaptive):
-        for own, other, target in zip(timings, peer, (1, 4, 1), strict=True):
+    for timings, targets in (fixed, (1, 4, 1)), (adaptive, (2, 5, 1.5)):
+        for own, other, target in zip(timings, peer, targets, strict=True):
             bench.faster(own, other, target)

@@ -219,7 +219,8 @@ def _run(options: Options, job: Job) -> tuple[Solution, Any]:
         has_stopped, last = end.status == Status.STOPPED, part_of(course.targets, -1)
         zero = zero_at(condition, start.stepper, start.rule, adjoint, last, end.node, has_stopped)
         there = *start.system.leave(zero.phase), zero.t
-        final = State(*select(has_stopped, there, (final.x, final.v, final.t)), final.aux)
+        x, v, t = select(has_stopped, there, (final.x, final.v, final.t))
+        final = State(x, v, t, final.aux)
     fields = start.warning_of_jumps({"final": final, **rows}) | start.diagnostics(end)
     return Solution(job.ts, status=end.failure, **fields), start.rule.t0 + end.failure_time
 

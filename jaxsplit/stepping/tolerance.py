@@ -120,7 +120,7 @@ class Tolerance(StepRule):
         self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any
     ) -> tuple[Decision, Changeover | None]:
         """The controller's decision on a trial from `start`, and what switches if it is taken."""
-        fraction = self.fraction_allowed and self.fraction_allowed(start, trial.phase, tick.h)
+        fraction: Any = self.fraction_allowed and self.fraction_allowed(start, trial.phase, tick.h)
         changeover = None
         if self.limit is not None:
             # A step that nothing has limited yet may be of any length.
@@ -214,7 +214,7 @@ class AdaptiveSteps(Segment):
         rest, h = still.h - offset, self.rule.next_length(old)
         # The margin keeps the rounding of `rest` from calling for one more step.
         is_last = abs(rest) <= h * (1 + 1e-4)
-        place = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last, None
+        place: Any = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last, None
         # A second derivative needs the phase's tangent, but none of what chooses the steps.
         end, *evidence = self._probed(self.tick(place), phase, cursor, moving)
         probe, estimate, probe_peaks = lax.stop_gradient(evidence)

@@ -212,16 +212,27 @@ def test_derivatives_are_right_at_a_rest_point_and_over_many_steps_too(derivativ
         np.testing.assert_allclose(ours(np.array(p)), wanted, atol=1e-8 * abs(wanted).max())
 
 
-@pytest.mark.parametrize("is_native", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_native", [True, False])
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_does_not_depend_on_the_steps(is_native, monkeypatch):
     # XLA plans its own memory, and native code allocates its frames for each thread.
     sources, written = [], orbits.written
     monkeypatch.setattr(orbits, "written", lambda *a: sources.append(written(*a)) or sources[-1])
-    with native_allowed(is_native):
-        gradient = jax.jit(jax.jacrev(lambda p: swing(p))).lower(np.zeros(5)).compile()
-    own = [source.shared_bytes + source.frames * source.frame_bytes for source in sources]
-    assert bool(own) == is_native
-    assert gradient.memory_analysis().temp_size_in_bytes + max(own, default=0) < 2e6
+
+    def bytes_for(t_end):
+        def end(k):
+            return js.integrate(js.newtonian(spring, k), js.State(1.0, 0.0), t_end).x
+
+        with native_allowed(is_native):
+            gradient = jax.jit(jax.grad(end)).lower(1.0).compile()
+        assert gradient(1.0) == pytest.approx(-t_end / 2 * np.sin(t_end), rel=1e-6)
+        own = [source.shared_bytes + source.frames * source.frame_bytes for source in sources]
+        assert bool(own) == is_native
+        sources.clear()
+        return gradient.memory_analysis().temp_size_in_bytes + max(own, default=0)
+
+    # The longer run has some 10⁵ steps, whose states alone would be over twice the limit.
+    assert bytes_for(10.0) == bytes_for(5e4) < 2e6
 
 
 def chain(y, xp):

@@ -1,11 +1,13 @@
 """A fixed step that is far too long gets a warning, and one that resolves the motion gets none."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import gravity
 
 import jaxsplit as js
+from jaxsplit.stepping.watch import largest_resolved_error
 
 KEPLER = js.newtonian(gravity, 1.0)
 ECCENTRICITY = np.array([0.0, 0.3, 0.97, 0.99])
@@ -58,6 +60,21 @@ def test_it_catches_the_halo_stars_that_go_astray_and_says_nothing_of_the_disc()
     x = np.stack([random.uniform(4, 15, count), 0 * misses, random.normal(0, 0.3, count)], 1)
     v = random.normal([0, 215, 0], [35, 25, 20], (count, 3)) * km_per_s
     assert js.integrate_batch(galaxy(), js.State(x, v), 3000.0, dt=2.0).step_error.max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("method", "dt"), [("rkn8", 0.2), pytest.param("blanes_moan6", 0.07, marks=pytest.mark.slow)]
+)
+def test_it_catches_stars_in_a_barred_core_too(method, dt):
+    bar = js.conservative(lambda t, x: jnp.log(1e-4 + x[0] ** 2 + 2 * x[1] ** 2) / 2)
+    random = np.random.default_rng(7)
+    stars = js.State(random.normal(0, 1, (512, 2)), random.normal(0, 0.6, (512, 2)))
+    with pytest.warns(RuntimeWarning, match="too long"):
+        run = js.integrate_batch(bar, stars, 8.0, dt=dt, method=method)
+    misses = np.linalg.norm(run.x - js.integrate_batch(bar, stars, 8.0).x, axis=1)
+    flagged = np.asarray(run.step_error) > largest_resolved_error(js.METHODS[method])
+    assert (misses > 0.01).sum() > 30 and flagged[misses > 0.01].mean() >= 0.95
+    assert (~flagged).sum() > 100 and np.median(misses[~flagged]) < 1e-5
 
 
 def with_a_moon():

@@ -47,7 +47,7 @@ class Piece(NamedTuple):
 
     def trends(
         self, system: System, function: Callable[[Any, Phase], jax.Array]
-    ) -> tuple[Trend, Trend, Trend]:
+    ) -> tuple[Trend, ...]:
         """Those of `function(t, phase)` at the start, in the middle and at the end."""
         h, pace = self.h, 0 if system.clock else self.h
         dx, dv = self.start.changes_to(self.end)

@@ -69,15 +69,21 @@ def with_switches(system: System, t: Any, phase: Phase) -> Switching:
     if 0 < found[0].size <= _MOST_SWITCHES:
         trend = trend_of(arguments, t, phase, 1, system.motion(t, phase))
         branches = _first_branches(found[0].switches, *jax.lax.stop_gradient(trend.times(1)))
-    counts, passage = tuple(found[0].counts), None
+
+    def separations(t: Any, phase: Phase) -> list[tuple[jax.Array, jax.Array]]:
+        return surveyed(system, t, phase, _as_they_are).separations
+
+    passage = None
     if found[0].separations:
-        ends = pruned(lambda *at: surveyed(system, *at, _as_they_are).separations, t, phase)
-        passage = functools.partial(_fraction_of_passage, ends)
+        passage = functools.partial(_fraction_of_passage, pruned(separations, t, phase))
     if branches is None:
-        limit = passage and Flow.of(lambda *a: (passage(*a[:4]), None), t, t, phase, phase, t)
+        if passage is None:
+            return Switching(system, phase)
+        limit = Flow.of(lambda *step: (passage(*step[:4]), None), t, t, phase, phase, t)
         return Switching(system, phase, limit)
 
-    switched, phase = Switched(system, counts), Switched.with_branches(phase, branches)
+    switched = Switched(system, tuple(found[0].counts))
+    phase = Switched.with_branches(phase, branches)
     margins = pruned(functools.partial(_margins, switched), t, phase)
     switches = _Switches(switched, Flow.of(switched.motion, t, phase), margins)
 

@@ -156,7 +156,7 @@ def _examined(
     now, least = condition.time(t1, end), least_length(condition.time(t1, end), whole)
     length = jnp.maximum(width, jnp.finfo(t.dtype).eps * least)
     piece = Piece(t0, sign * length, start, end, motion(t0, start), motion(t1, end))
-    trends = piece.trends(system, condition)
+    trends = piece.trends(system, condition.__call__)
 
     first, last = trends[0], trends[2]
     leaving = jnp.sign(jnp.where(first.slope == 0, last.value - first.value, first.slope))
@@ -215,7 +215,7 @@ class ZeroFinder:
         entries = jax.eval_shape(condition.__call__, t, phase)
 
         def slopes(h: Any) -> jax.Array:
-            return trend_of(condition, t, phase, h, scaled(h, phase)).slope
+            return trend_of(condition.__call__, t, phase, h, scaled(h, phase)).slope
 
         if not reads_first_input(slopes, t):
             condition.refuse("a flag, which does not show how far away its change is")

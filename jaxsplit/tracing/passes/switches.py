@@ -102,7 +102,7 @@ def _is_smooth(eqn: JaxprEqn) -> bool:
 
 
 def _is_separation(eqn: JaxprEqn) -> bool:
-    is_call = eqn.primitive.name == "jit" and eqn.params["name"] == separation.__name__
+    is_call = eqn.primitive.name == "jit" and eqn.params["name"] == "separation"
     return is_call and eqn.params["jaxpr"].jaxpr.debug_info.func_filename == __file__
 
 
