@@ -57,12 +57,13 @@ def with_heyoka(
     `start` has a row (x, v) for each orbit, and `error` gets the positions at `ts`.
     """
     integrators: dict[tuple[float, int], list[Any]] = {}
-    compile_seconds = []
+    compile_seconds: dict[tuple[float, int], float] = {}
 
     def build(tolerance: float, width: int) -> None:
         began, blank = time.perf_counter(), np.ones((start.shape[1], width))
         first = heyoka.taylor_adaptive_batch(equations, blank, tol=tolerance, fast_math=True)
-        compile_seconds.append(time.perf_counter() - began)
+        # It remembers what it has compiled, so only the first time counts.
+        compile_seconds.setdefault((tolerance, width), time.perf_counter() - began)
         integrators[tolerance, width] = [copy.deepcopy(first) for _ in range(bench.cores)]
 
     def propagate(tolerance: float, width: int) -> np.ndarray:
@@ -87,7 +88,9 @@ def with_heyoka(
     width = widths[np.min(times, 0).argmin()]
     looser = TOLERANCES[max(TOLERANCES.index(tolerance) - 2, 0) :]
     timing = contender(bench, width, (build(a, width) or a for a in looser))
-    timing.compile_seconds = compile_seconds[-1]
+    timing.compile_seconds = max(
+        compile_seconds[a, width] for a in looser if (a, width) in integrators
+    )
     return timing
 
 

@@ -18,6 +18,7 @@ from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.extrapolators import LeapfrogExtrapolator, extrapolator
 from jaxsplit.stepping.advance import advance, in_groups
+from jaxsplit.stepping.dense_rows import MANY_TIMES, DenseSteps
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
 from jaxsplit.stepping.events.switches import Switching, with_switches
@@ -36,8 +37,6 @@ from jaxsplit.tracing.differentiation import warning_when_differentiated
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, part_of, select
-
-_MANY_TIMES = 32  # for fewer, an interpolant would take longer to compile than it could save
 
 
 class Options(NamedTuple):
@@ -123,12 +122,10 @@ def _stepper(method: Method, system: System, t: Any, phase: Phase) -> Stepper:
 
 
 def _step_rule(options: Options, job: Job, stepper: Stepper, ready: Switching) -> StepRule:
-    system, phase, t, measure = ready.system, ready.phase, job.state.t, None
+    system, phase, t = ready.system, ready.phase, job.state.t
     if job.tol is not None:
         dt = jnp.full_like(t, jnp.inf) if job.dt is None else job.dt
         estimator: Estimator = ErrorEstimator.of(stepper, system, job.tol, t, phase)
-        if job.ts.size >= _MANY_TIMES and isinstance(stepper, LeapfrogExtrapolator):
-            measure = system.error_norm
     else:
         span = abs(job.ts - t).max()
         dt = jnp.where(span > 0, span, 1) / job.steps if job.dt is None else job.dt
@@ -136,8 +133,10 @@ def _step_rule(options: Options, job: Job, stepper: Stepper, ready: Switching) -
         estimator = Watch.of(flows, system.error_norm, t, phase) if options.check else Estimator()
     events = Flow.of(system.fraction_allowed, phase, phase, t) if system.has_events else None
     events = events if events and events.program.results else None
+    if job.ts.size >= MANY_TIMES and isinstance(stepper, LeapfrogExtrapolator):
+        return DenseSteps(t, dt, estimator, events, ready.limit, measure=system.error_norm)
     if job.tol is not None or events:
-        return Tolerance(t, dt, estimator, events, ready.limit, measure)
+        return Tolerance(t, dt, estimator, events, ready.limit)
     if system.clock:
         return TransformedSteps(t, dt, estimator, Flow.of(system.clock.elapsed, phase))
     return FixedSteps(t, dt, estimator)

@@ -66,14 +66,12 @@ class _Refinement(NamedTuple):
     Attributes:
         fractions: Where the force is taken.
         swerves: For each of those, x's swerve there.
-        x: For each Chebyshev term, that of the swerve.
-        v: Likewise of h times the change in v.
+        v: For each Chebyshev term, that of h times the change in v.
         errors: Differences in that from the polynomial before.
     """
 
     fractions: np.ndarray
     swerves: np.ndarray
-    x: np.ndarray
     v: np.ndarray
     errors: np.ndarray
 
@@ -105,7 +103,16 @@ def _refinement(counts: tuple[int, ...]) -> _Refinement:
 
     errors = [[(a - b).deriv()(s) for a, b in zip(last, earlier, strict=True)] for s in _CHECKED_AT]
     slopes = [p.deriv() for p in last]
-    return _Refinement(*map(np.array, (fractions, swerves, terms(last), terms(slopes), errors)))
+    return _Refinement(*map(np.array, (fractions, swerves, terms(slopes), errors)))
+
+
+def _integral(series: list[PyTree]) -> list[PyTree]:
+    """That of a Chebyshev series over the fraction of the step, from its start."""
+    later = [_combined([1 / 2, -1 / 4], series[:3:2])]
+    for k in range(2, len(series) + 1):
+        neighbours = series[k - 1 : k + 2 : 2]
+        later.append(_combined([1 / (4 * k), -1 / (4 * k)][: len(neighbours)], neighbours))
+    return [_combined([(-1) ** k for k in range(len(later))], later), *later]
 
 
 class Interpolant(NamedTuple):
@@ -153,7 +160,7 @@ class Interpolant(NamedTuple):
             return [jax.tree.map(lambda a, k=k: a[k], sums) for k in range(len(weights))]
 
         kick, errors = (scaled(1 / h, series(weights)) for weights in (table.v, table.errors))
-        return cls(start, h, series(table.x), kick, errors)
+        return cls(start, h, scaled(h, _integral(kick)), kick, errors)
 
     def is_within(self, tol: Any, measure: ErrorNorm) -> Any:
         """Whether its error in v is, for each body."""

@@ -5,14 +5,16 @@ all lanes the same steps; then they share one clock, and a lane that fails is he
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.state import Status
+from jaxsplit.stepping.dense_rows import DenseSteps
 from jaxsplit.stepping.events.zeros import ZeroFinder
+from jaxsplit.stepping.interpolant import Interpolant
 from jaxsplit.stepping.rule import Node, Proposal, StepRule, Target
 from jaxsplit.stepping.segments import block_length
 from jaxsplit.stepping.stepper import Stepper, Tick
@@ -104,7 +106,9 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
     old, node, is_inside = carry.position, carry.position.node, None
     approach = carry.approach
     if carry.may_interpolate is not None:
-        is_inside = carry.may_interpolate & course.rule.is_inside(node, carry.target)  # type: ignore[attr-defined]
+        is_inside = carry.may_interpolate & cast(DenseSteps, course.rule).is_inside(
+            node, carry.target
+        )
         approach |= is_inside
     proposal, trial, review, search = _tried(course, node, carry.target, approach)
 
@@ -151,33 +155,31 @@ def _interpolated(course: Course, tick: Tick, carry: _Carry, is_wanted: Any) -> 
 
     A single target is only reached.
     """
-    rule: Any = course.rule
-    node = carry.position.node
+    rule, node, first = cast(DenseSteps, course.rule), carry.position.node, carry.target
 
-    def fill(state: tuple[Any, Any, _Carry]) -> tuple[Any, Any, _Carry]:
-        curve = course.stepper.interpolant(tick, node.phase, carry.trial)  # type: ignore[attr-defined]
-        is_accurate, new = curve.is_within(rule.estimator.tol, rule.measure), state[2]
+    def reach(curve: Interpolant, is_accurate: Any, old: _Carry) -> _Carry:
+        return old._replace(trial=curve(rule.rest(node, first.elapsed)), arrived=is_accurate)
 
-        def write(old: _Carry) -> _Carry:
-            row = course.row(old.target.t, curve(rule.rest(node, old.target.elapsed)), np.True_)  # type: ignore[misc]
-            visit, rows = old.visit + 1, with_row(old.rows, row, old.target.row)
-            return old._replace(visit=visit, target=_target_at(course.targets, visit), rows=rows)
-
-        if len(course.targets.t) == 1:
-            new = new._replace(
-                trial=curve(rule.rest(node, new.target.elapsed)), arrived=is_accurate
+    def write_all(curve: Interpolant, is_accurate: Any, old: _Carry) -> _Carry:
+        def target_at(visit: Any) -> Target:
+            """All are on one side, so less need be looked up."""
+            own = _target_at(course.targets, visit)
+            return own._replace(
+                direction=first.direction, plan=first.plan._replace(gap=own.plan.gap)
             )
-        else:
-            new = loops.while_loop(
-                lambda c: is_accurate & rule.is_inside(node, c.target), write, new
-            )
-        return np.False_, is_accurate, new
 
-    # A branch would copy the rows, where a loop of at most one turn writes them in place.
-    _, is_done, carry = loops.while_loop(
-        lambda state: state[0], fill, (is_wanted, np.False_, carry)
-    )
-    return carry, is_done
+        def write(state: tuple[Any, Target, PyTree]) -> tuple[Any, Target, PyTree]:
+            visit, target, rows = state
+            row = course.row(target.t, curve(rule.rest(node, target.elapsed)), np.True_)  # type: ignore[misc]
+            return visit + 1, target_at(visit + 1), with_row(rows, row, target.row)
+
+        visit, target, rows = loops.while_loop(
+            lambda s: is_accurate & rule.is_inside(node, s[1]), write, (old.visit, first, old.rows)
+        )
+        return old._replace(visit=visit, target=target._replace(turns_back=np.False_), rows=rows)
+
+    use, step = reach if len(course.targets.t) == 1 else write_all, (tick, node.phase, carry.trial)
+    return rule.with_interpolant(course.stepper, step, is_wanted, use, carry)  # type: ignore[arg-type]
 
 
 def _target_at(targets: Target, visit: Any) -> Target:
@@ -299,7 +301,7 @@ def integration_loop(
     before, after = ((*paces, count), ()) if paces else ((count,), lanes.shape)
     rows = jax.tree.map(lambda slot: jnp.zeros(before + slot.shape + after, slot.dtype), row)
     # XLA's lanes would all pay for the interpolant of any one, and an accelerator would wait.
-    interpolates = rule.interpolates and lanes.on_cpu and not lanes.shape
+    interpolates = isinstance(rule, DenseSteps) and lanes.on_cpu and not lanes.shape
     interpolates &= course.row is not None or count == 1
     own = visit > 0, start.node.phase, np.True_ if interpolates else None, rows
     carry = _Carry(start, visit, for_each_pace(target), approach, *own)

@@ -99,7 +99,6 @@ class StepRule:
     t0: Any
     dt: Any
     estimator: Estimator
-    interpolates: bool = False  # whether it has the methods of `Tolerance` for that
 
     def elapsed(self, node: Node) -> Any:
         """The time from t0 to `node`."""

@@ -20,14 +20,13 @@ from jaxsplit.stepping.events.switches import Changeover
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, Target, Trial
 from jaxsplit.stepping.segments import Entry, Segment
 from jaxsplit.stepping.stepper import Stepper, Tick
-from jaxsplit.systems.system import ErrorNorm, Phase
+from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving, mixture
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.lanes import with_lanes
-from jaxsplit.trees import PyTree, pytree, select, static
+from jaxsplit.trees import PyTree, pytree, select
 
-_CLOSE_TARGETS = 2  # steps
 _TANGENT_ALLOWANCE = 4  # a tangent has higher harmonics than its orbit
 
 
@@ -44,9 +43,6 @@ class Tolerance(StepRule):
     estimator: Estimator
     fraction_allowed: Flow | None  # see `System.fraction_allowed`
     limit: Flow | None = None  # see `Switching.limit`
-    measure: ErrorNorm | None = static(default=None)  # if targets may be interpolated
-
-    interpolates = property(lambda self: self.measure is not None)  # type: ignore[assignment]
 
     def first_memory(self) -> Memory:
         """That of a run which has taken no step. Its first trial is a mere guess."""
@@ -59,25 +55,6 @@ class Tolerance(StepRule):
 
     def elapsed(self, node: Node) -> Any:
         return node.memory.elapsed
-
-    def planned(self, targets: Target, start: Node) -> Target:
-        """With each one's distance from its nearest neighbour, and the last on its side."""
-        if not self.interpolates:
-            return targets
-        elapsed = lax.stop_gradient(targets.elapsed)
-        gaps = jnp.pad(abs(jnp.diff(elapsed)), 1, "edge")
-        last = jnp.where(targets.direction > 0, elapsed.max(), elapsed.min())
-        return targets._replace(plan=(jnp.minimum(gaps[:-1], gaps[1:]), last))
-
-    def is_inside(self, node: Node, target: Target) -> Any:
-        """Whether a target is to be interpolated in the next step.
-
-        That pays where targets are close together. No whole step is tried past the last, as the
-        force may be undefined there.
-        """
-        (gap, last), h = target.plan, self.next_length(node.memory)
-        rest, last = (target.direction * self.rest(node, t) for t in (target.elapsed, last))
-        return (rest > 0) & (rest < h) & (last > h) & (gap < _CLOSE_TARGETS * h)
 
     def rest(self, node: Node, elapsed: Any) -> Any:
         """The time from a node until so much has elapsed."""

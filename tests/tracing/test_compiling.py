@@ -120,6 +120,14 @@ def strict_cases():
             lambda e: js.orbits.to_elements(1, *js.orbits.from_elements(1, [1, 2], e, 1, 2, 3, 4)).e
         )(0.5),
         "kepler": lambda: jax.jacfwd(lambda t: js.orbits.kepler(1, X, X[::-1], t)[0])(0.5),
+        "events": lambda: (
+            js.integrate(
+                js.newtonian(lambda t, x: -jnp.sign(x) * (t % 2 < 1.5)),
+                js.State(X[0] + 1.0, X[1]),
+                np.linspace(0, 1, 40),
+                stop=lambda state: 9 - state.x,
+            ).x
+        ),
         "fit": lambda: js.fit(lambda p: p * jnp.ones(3), 0.5, [1, 2, 3]).params,
     }
 
@@ -138,10 +146,14 @@ def strict_cases():
         "elements",
         "kepler",
         "fit",
+        "events",
     ],
 )
 @pytest.mark.unoptimized
-def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case):
+def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case, request):
+    # The check walks the whole heap at every trace, but leaves out what is frozen.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         run = strict_cases()[case]
         with jax.checking_leaks():
