@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxsplit import lazy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `jaxsplit --help` answers without importing JAX.
 _HOMES = {
