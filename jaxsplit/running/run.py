@@ -21,6 +21,7 @@ from jaxsplit.stepping.advance import advance, in_groups
 from jaxsplit.stepping.dense_rows import MANY_TIMES, DenseSteps
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
+from jaxsplit.stepping.events.branches import has_jumps, may_have_switches
 from jaxsplit.stepping.events.switches import Switching, with_switches
 from jaxsplit.stepping.events.zeros import Condition, Sought, ZeroFinder, zero_at
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
@@ -30,7 +31,6 @@ from jaxsplit.stepping.rule import Estimator, Node, StepRule
 from jaxsplit.stepping.stepper import Splitting, Stepper
 from jaxsplit.stepping.tolerance import Tolerance
 from jaxsplit.stepping.watch import Watch
-from jaxsplit.systems.switched import has_jumps, may_have_switches
 from jaxsplit.systems.system import Phase, System, any_fault, in_working_precision
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import warning_when_differentiated

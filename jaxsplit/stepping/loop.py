@@ -116,11 +116,13 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
     is_active = is_moving & (old.status == Status.DONE)
     is_sound = is_active & (review.status == Status.DONE)
     advances = is_sound & review.accepted
-    changeover = review.changeover
-    if changeover is not None:  # a trial that is not taken costs no move to its switch
+    branch_change = review.branch_change
+    if branch_change is not None:  # a trial that is not taken costs no move to its switch
         kept = node.phase.w["branches"]
-        changeover = changeover._replace(branches=select(advances, changeover.branches, kept))
-    end = course.stepper.jumped(proposal.tick._replace(changeover=changeover), trial.phase)
+        branch_change = branch_change._replace(
+            branches=select(advances, branch_change.branches, kept)
+        )
+    end = course.stepper.jumped(proposal.tick._replace(branch_change=branch_change), trial.phase)
     node = Node(
         select(advances, end, node.phase),
         node.index + carry.target.direction * advances,

@@ -61,7 +61,7 @@ class Review(NamedTuple):
     status: Any
     memory: PyTree
     approach: PyTree
-    changeover: PyTree = None  # as in `Tick`
+    branch_change: PyTree = None  # as in `Tick`
 
 
 @pytree

@@ -82,7 +82,7 @@ class Tick(NamedTuple):
     t0: Any
     index: Any
     h: Any
-    changeover: PyTree = None  # of a force's switches, at its end
+    branch_change: PyTree = None  # of a force's switches, at its end
 
     def part(self, number: Any, parts: Any) -> "Tick":
         """One of the equal parts of this step."""
@@ -156,9 +156,9 @@ class Stepper:
         """The phase at the end of a whole step, after any event there."""
         t, switched = self.clock(tick, 1).real, self.switched
         if switched is not None:
-            old, new = phase.w["branches"], tick.changeover.branches
+            old, new = phase.w["branches"], tick.branch_change.branches
             changes = ((old.branch != new.branch) | (old.is_held != new.is_held)).any(0)
-            phase = loops.rarely(changes, lambda: switched(t, phase, tick.changeover), phase)
+            phase = loops.rarely(changes, lambda: switched(t, phase, tick.branch_change), phase)
         return phase if self.jump is None else self.jump(t, phase)
 
     def steps(self, tick: Tick, phase: Phase, parts: int) -> Phase:

@@ -16,7 +16,7 @@ from jaxsplit.stepping.adaptive.controller import Controller, Decision, Memory
 from jaxsplit.stepping.adaptive.error_parts import size_exponent
 from jaxsplit.stepping.error_estimates import ErrorEstimator, Estimate
 from jaxsplit.stepping.events.jumps import SHORT_STEP, has_jumped
-from jaxsplit.stepping.events.switches import Changeover
+from jaxsplit.stepping.events.switches import BranchChange
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, Target, Trial
 from jaxsplit.stepping.segments import Entry, Segment
 from jaxsplit.stepping.stepper import Stepper, Tick
@@ -81,7 +81,7 @@ class Tolerance(StepRule):
         self, node: Node, target: Target, approach: Any, proposal: Proposal, trial: Trial
     ) -> Review:
         tick, side = proposal
-        (stands, accepted, status, memory), changeover = self.control(
+        (stands, accepted, status, memory), branch_change = self.control(
             node.memory, tick, node.phase, trial, target.elapsed
         )
         # A whole step may stand where a shorter side step failed. The way back is then as good.
@@ -91,21 +91,21 @@ class Tolerance(StepRule):
         status = jnp.where(has_fault, trial.status, jnp.where(side, 0, status))
         memory = select(side, node.memory, memory)
         approach = (approach | side) & ~accepted & ~arrives
-        return Review(accepted, arrives, status, memory, approach, changeover)
+        return Review(accepted, arrives, status, memory, approach, branch_change)
 
     def control(
         self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any
-    ) -> tuple[Decision, Changeover | None]:
+    ) -> tuple[Decision, BranchChange | None]:
         """The controller's decision on a trial from `start`, and what switches if it is taken."""
         fraction: Any = self.fraction_allowed and self.fraction_allowed(start, trial.phase, tick.h)
-        changeover = None
+        branch_change = None
         if self.limit is not None:
             # A step that nothing has limited yet may be of any length.
             usual = jnp.maximum(jnp.minimum(old.h, abs(old.elapsed)), abs(tick.h))
-            own, changeover = self.limit(tick.t0, tick.h, start, trial.phase, usual)
+            own, branch_change = self.limit(tick.t0, tick.h, start, trial.phase, usual)
             fraction = own if fraction is None else jnp.minimum(own, fraction)
         order = self.estimator.order if isinstance(self.estimator, ErrorEstimator) else 1
-        return Controller(self.dt, order).decide(old, tick, trial, fraction, goal), changeover
+        return Controller(self.dt, order).decide(old, tick, trial, fraction, goal), branch_change
 
     def segment(self, stepper: Stepper, start: Node, end: Node, target: Target) -> "AdaptiveSteps":
         h = lax.stop_gradient(_rest(start.memory, end.memory.elapsed) + end.memory.lost)
@@ -157,10 +157,10 @@ class AdaptiveSteps(Segment):
         return getattr(self.rule.estimator, "parts", 1)
 
     def tick(self, place: Any) -> Tick:
-        offset, h, is_last, changeover = place
+        offset, h, is_last, branch_change = place
         # Only the last step's length moves with the span.
         h += jnp.where(is_last, self.h - lax.stop_gradient(self.h), 0)
-        return Tick(self.t0 + offset, jnp.zeros((), self.count.dtype), h, changeover)
+        return Tick(self.t0 + offset, jnp.zeros((), self.count.dtype), h, branch_change)
 
     def begin(self, phase: Phase, moving: tuple[int, ...], lanes: tuple[int, ...]) -> _Cursor:
         memory = self.memory._replace(ideal=jnp.maximum(self.memory.ideal, self.memory.h))
@@ -178,10 +178,10 @@ class AdaptiveSteps(Segment):
         return cursor.status != Status.DONE
 
     def blank_entry(self, cursor: _Cursor) -> Entry:
-        h, changeover = cursor.memory.h, None
+        h, branch_change = cursor.memory.h, None
         if self.branches is not None:
-            changeover = Changeover(cursor.probe.w["branches"], h)
-        return Entry(cursor.is_finished, (h, h, cursor.is_finished, changeover))
+            branch_change = BranchChange(cursor.probe.w["branches"], h)
+        return Entry(cursor.is_finished, (h, h, cursor.is_finished, branch_change))
 
     def turn(
         self, cursor: _Cursor, phase: Phase, moving: tuple[int, ...]
@@ -198,10 +198,12 @@ class AdaptiveSteps(Segment):
         tick, (start, tried) = still.tick(place), lax.stop_gradient((phase, end))
         trial = Trial(tried, None, estimate, still.stepper.status(start, tried, tick.h))
         goal = old.elapsed + rest
-        (_, accepted, status, memory), changeover = self.rule.control(old, tick, start, trial, goal)
-        if changeover is not None:
-            branches = select(is_last, self.branches, changeover.branches)
-            place = *place[:3], changeover._replace(branches=branches)
+        (_, accepted, status, memory), branch_change = self.rule.control(
+            old, tick, start, trial, goal
+        )
+        if branch_change is not None:
+            branches = select(is_last, self.branches, branch_change.branches)
+            place = *place[:3], branch_change._replace(branches=branches)
 
         if self.rule.estimator.may_jump and (rates := still.stepper.rates_at(tick.t0)):
             is_short = accepted & (abs(tick.h) < SHORT_STEP * old.recent)

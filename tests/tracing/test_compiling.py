@@ -169,7 +169,9 @@ def test_a_matrix_product_in_a_force_is_in_full_precision_unless_the_user_chose(
         run = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x)
         text = jax.export.export(run, platforms=["cuda"])(state).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all(f"precision = [{expected}, {expected}]" in line for line in products)
+    # The default may go unprinted.
+    found = [line.partition("precision = [")[2][:7] or "DEFAULT" for line in products]
+    assert set(found) == {expected}
 
 
 def test_a_loop_over_a_constant_in_a_closure_is_warned_of_once_and_keeps_few_programs(monkeypatch):

@@ -35,7 +35,7 @@ class Trend(NamedTuple):
         return Trend(value, jnp.where((slope == slope) & (abs(value) < most), slope, 0))
 
 
-class Piece(NamedTuple):
+class StepPiece(NamedTuple):
     """A time h from t, with the phases at its ends and their rates of change."""
 
     t: Any

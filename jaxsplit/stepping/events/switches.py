@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsplit.stepping.events.following import Piece, Trend, followed, least_length, trend_of
-from jaxsplit.systems.switched import Branches, Survey, Switched, joined, surveyed
+from jaxsplit.stepping.events.branches import Branches, FoundSwitches, Switched, joined, switches_at
+from jaxsplit.stepping.events.following import StepPiece, Trend, followed, least_length, trend_of
 from jaxsplit.systems.system import Equation, Phase, System
 from jaxsplit.tracing.differentiation import mixture
 from jaxsplit.tracing.flow import Flow
@@ -31,7 +31,7 @@ _PASSAGE, _SAFE_PASSAGE = 1.5, 0.55  # how far a separation may change in a step
 Motion = Callable[[Any, Phase], Phase]
 
 
-class Changeover(NamedTuple):
+class BranchChange(NamedTuple):
     """The branches after a step, and how far from its end the switch that changes them may be."""
 
     branches: Branches
@@ -43,8 +43,8 @@ class Switching(NamedTuple):
 
     Attributes:
         limit: `(t, h, before, after, usual h)` gives what `System.fraction_allowed` would, and a
-            `Changeover` if there are switches.
-        changed: `(t, phase, changeover)` is the phase on the new branches.
+            `BranchChange` if there are switches.
+        changed: `(t, phase, branch_change)` is the phase on the new branches.
     """
 
     system: System
@@ -59,10 +59,10 @@ def _as_they_are(switch: Switch, _: slice) -> tuple[Any, Any]:
 
 def with_switches(system: System, t: Any, phase: Phase) -> Switching:
     """For a system that `shows_switches`."""
-    found: list[Survey] = []
+    found: list[FoundSwitches] = []
 
     def arguments(t: Any, phase: Phase) -> jax.Array:
-        found.append(surveyed(system, t, phase, _as_they_are))
+        found.append(switches_at(system, t, phase, _as_they_are))
         return joined([t[None][:0], *(switch.argument for switch in found[-1].switches)], t)
 
     arguments, branches = pruned(arguments, t, phase), None
@@ -71,7 +71,7 @@ def with_switches(system: System, t: Any, phase: Phase) -> Switching:
         branches = _first_branches(found[0].switches, *jax.lax.stop_gradient(trend.times(1)))
 
     def separations(t: Any, phase: Phase) -> list[tuple[jax.Array, jax.Array]]:
-        return surveyed(system, t, phase, _as_they_are).separations
+        return switches_at(system, t, phase, _as_they_are).separations
 
     passage = None
     if found[0].separations:
@@ -87,15 +87,17 @@ def with_switches(system: System, t: Any, phase: Phase) -> Switching:
     margins = pruned(functools.partial(_margins, switched), t, phase)
     switches = _Switches(switched, Flow.of(switched.motion, t, phase), margins)
 
-    def limit_of(t: Any, h: Any, before: Phase, after: Phase, usual: Any) -> tuple[Any, Changeover]:
-        fraction, changeover = switches.examined(t, h, before, after, usual)
+    def limit_of(
+        t: Any, h: Any, before: Phase, after: Phase, usual: Any
+    ) -> tuple[Any, BranchChange]:
+        fraction, branch_change = switches.examined(t, h, before, after, usual)
         if passage:
             fraction = jnp.minimum(
                 fraction, passage(t, h, *map(switched.unwrapped, (before, after)))
             )
-        return fraction, changeover
+        return fraction, branch_change
 
-    changed = Flow.of(switches.changed, t, phase, Changeover(branches, t))
+    changed = Flow.of(switches.changed, t, phase, BranchChange(branches, t))
     return Switching(switched, phase, Flow.of(limit_of, t, t, phase, phase, t), changed)
 
 
@@ -139,7 +141,7 @@ def _margins(system: Switched, t: Any, phase: Phase) -> jax.Array:
         found.append(switch.margin(jnp.where(is_held, branch, switch.branch)))
         return branch, is_held
 
-    surveyed(system.base, t, system.unwrapped(phase), choose)
+    switches_at(system.base, t, system.unwrapped(phase), choose)
     return joined(found, t)
 
 
@@ -150,8 +152,8 @@ class _Switches(NamedTuple):
 
     def examined(
         self, t: Any, h: Any, before: Phase, after: Phase, usual: Any
-    ) -> tuple[Any, Changeover]:
-        piece = Piece(t, h, before, after, self.motion(t, before), self.motion(t + h, after))
+    ) -> tuple[Any, BranchChange]:
+        piece = StepPiece(t, h, before, after, self.motion(t, before), self.motion(t + h, after))
         trends = tuple(trend.times(1) for trend in piece.trends(self.system, self.margins))
         least, is_held = least_length(t + h, usual), before.w["branches"].is_held > 0
         near, is_shortest = least / abs(h), abs(h) <= least
@@ -169,7 +171,7 @@ class _Switches(NamedTuple):
         branches = self._after(
             t + h, after, trends[2], is_due, near, usual / abs(h), piece.end_rate
         )
-        return fraction, Changeover(branches, _LONGEST_MOVE * usual)
+        return fraction, BranchChange(branches, _LONGEST_MOVE * usual)
 
     def _after(
         self, t: Any, phase: Phase, last: Trend, is_due: Any, near: Any, usual: Any, like: Phase
@@ -197,15 +199,15 @@ class _Switches(NamedTuple):
                 found.append((branch, is_held & (switch.is_floor | (branch != 0))))
                 return found[-1]
 
-            surveyed(self.system.base, t, self.system.unwrapped(phase), choose)
+            switches_at(self.system.base, t, self.system.unwrapped(phase), choose)
             branch, is_held = (joined(list(column), t) for column in zip(*found, strict=True))
             return _held_if(is_held > 0, branch)
 
         inputs = t, phase, changes, lowest, is_plain, is_clear
         return pruned(chosen, *inputs)(*inputs)
 
-    def changed(self, t: Any, phase: Phase, changeover: Changeover) -> Phase:
-        old, new = phase.w["branches"], changeover.branches
+    def changed(self, t: Any, phase: Phase, branch_change: BranchChange) -> Phase:
+        old, new = phase.w["branches"], branch_change.branches
         changes = (old.is_held * new.is_held > 0) & (old.branch != new.branch)
 
         def margin(t: Any, phase: Phase) -> jax.Array:
@@ -215,7 +217,7 @@ class _Switches(NamedTuple):
         phase = self.system.reset(t, phase)
         rate = self.motion(t, phase)
         value, slope = trend_of(margin, t, phase, 1, rate)
-        is_near = changes.any() & (abs(value) < changeover.reach * abs(slope))
+        is_near = changes.any() & (abs(value) < branch_change.reach * abs(slope))
         pace = jnp.where(is_near, -1 / jnp.where(is_near, slope, 1), 0)
         # Newton's method twice, and the midpoint rule, are right in two derivatives.
         delay = jnp.where(is_near, value, 0) * pace

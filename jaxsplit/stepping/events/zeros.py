@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxsplit.state import State, Status
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
-from jaxsplit.stepping.events.following import Piece, followed, least_length, trend_of
+from jaxsplit.stepping.events.following import StepPiece, followed, least_length, trend_of
 from jaxsplit.stepping.root_finding import Root, at_root
 from jaxsplit.stepping.rule import Node, Review, StepRule, Target, Trial
 from jaxsplit.stepping.stepper import Stepper, Tick
@@ -155,7 +155,7 @@ def _examined(
     # No piece is empty, so that its slopes tell which way the entries go.
     now, least = condition.time(t1, end), least_length(condition.time(t1, end), whole)
     length = jnp.maximum(width, jnp.finfo(t.dtype).eps * least)
-    piece = Piece(t0, sign * length, start, end, motion(t0, start), motion(t1, end))
+    piece = StepPiece(t0, sign * length, start, end, motion(t0, start), motion(t1, end))
     trends = piece.trends(system, condition.__call__)
 
     first, last = trends[0], trends[2]

@@ -43,7 +43,7 @@ def _numbered(choose: ChooseAt, first: int) -> Callable[[Switch], tuple[Any, Any
     return chosen
 
 
-class Survey(NamedTuple):
+class FoundSwitches(NamedTuple):
     """What the functions of a system hold, in one state.
 
     Attributes:
@@ -66,9 +66,9 @@ def may_have_switches(system: System) -> bool:
     return any(may_switch(jaxpr) for reading in readings for jaxpr in reading.jaxprs)
 
 
-def surveyed(system: System, t: Any, phase: Phase, choose: ChooseAt) -> Survey:
+def switches_at(system: System, t: Any, phase: Phase, choose: ChooseAt) -> FoundSwitches:
     """For a system that `shows_switches`."""
-    found, numbers = Survey([], [], []), itertools.count()
+    found, numbers = FoundSwitches([], [], []), itertools.count()
 
     def note(switch: Switch, place: slice) -> tuple[Any, Any]:
         found.switches.append(switch)
@@ -123,7 +123,7 @@ class Switched(Wrapper):
     """Its own variables are the `branches`, which only the step rule changes."""
 
     base: System
-    counts: tuple[tuple[int, int], ...] = static()  # as in `Survey`
+    counts: tuple[tuple[int, int], ...] = static()  # as in `FoundSwitches`
 
     reversibility = Reversibility.NONE
     equation = property(lambda self: self.base.equation)
