@@ -6,7 +6,6 @@ continued fraction (DLMF 8.9.2) for large y. Both reach the rounding of float64.
 """
 
 import functools
-import itertools
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsplit.arrays import horner
 from jaxsplit.trees import total
 
 _CHANGEOVER, _TERMS, _LEVELS = 10.0, 44, 8
@@ -27,28 +27,40 @@ def _weight(s: Array, y: Array) -> Array:
     return jnp.where(zero, 0, jnp.exp(s * jnp.log(jnp.where(zero, 1, y)) - y - lax.lgamma(s)))
 
 
+def _series(s: Array, y: Array) -> Array:
+    """Σ yⁿ / (s (s + 1) … (s + n)), for y up to the changeover."""
+    # In powers of y over the changeover, no coefficient leaves the range of float32.
+    n = np.arange(_TERMS, dtype=s.dtype).reshape(-1, 4, *[1] * s.ndim)
+    within = lax.cumprod(_CHANGEOVER / (s[None, None] + n), 1)
+    before = jnp.concatenate([jnp.full_like(s, 1 / _CHANGEOVER)[None, None], within[:-1, 3:]])
+    rows = within * lax.cumprod(before, 0)
+    # Four series in y⁴ need not wait for each other, as the terms of one would.
+    u = y * (1 / _CHANGEOVER)
+    square = u * u
+    fourth = lax.broadcast(square * square, (4,))
+    a, b, c, d = jnp.unstack(horner(jnp.unstack(rows)[::-1], fourth))
+    return (a + u * b) + square * (c + u * d)
+
+
+def _fraction(s: Array, y: Array) -> tuple[Array, Array]:
+    """The numerator and the denominator of the continued fraction, from its last level up."""
+    k = np.arange(_LEVELS, 0, -1, dtype=s.dtype).reshape(-1, *[1] * s.ndim)
+    shifted = y - s
+    above, below = jnp.ones_like(shifted), shifted + (2 * _LEVELS + 1)
+    levels = map(jnp.unstack, (shifted[None] + (2 * k - 1), k * (k - s[None])))
+    for b, a in zip(*levels, strict=True):
+        above, below = below, b * below - a * above
+    return above, below
+
+
+@jax.jit  # A potential calls it several times, and it is then traced only once.
 def _summed(s: Array, y: Array) -> Array:
+    s, y = (jnp.array(a, ndmin=max(s.ndim, y.ndim)) for a in (s, y))
     small = y < _CHANGEOVER
     y = jnp.where(y > _SATURATED, _SATURATED, y)
-    n = np.arange(_TERMS)
-    # In powers of y over the changeover, no coefficient leaves the range of float32.
-    factors = _CHANGEOVER / (s[..., None, None] + jnp.array(n, s.dtype, ndmin=s.ndim + 2))
-    is_factor = np.array(n <= n[:, None], ndmin=s.ndim + 2)
-    coefficients = jnp.where(is_factor, factors, 1).prod(-1) / _CHANGEOVER
-    # Summed in pairs (Estrin's scheme), the terms need not wait for each other as in Horner's.
-    terms, power = (
-        list(jnp.unstack(coefficients, axis=-1)),
-        jnp.where(small, y, 0) * (1 / _CHANGEOVER),
-    )
-    while len(terms) > 1:
-        pairs = itertools.zip_longest(terms[::2], terms[1::2])
-        terms, power = [a if b is None else a + power * b for a, b in pairs], power * power
-    # The fraction, from its last level up, as a numerator and a denominator.
-    shifted = jnp.where(small, _CHANGEOVER, y) - s
-    above, below = jnp.ones_like(shifted), shifted + (2 * _LEVELS + 1)
-    for k in range(_LEVELS, 0, -1):
-        above, below = below, (shifted + (2 * k - 1)) * below - k * (k - s) * above
-    ratio = jnp.where(small, terms[0], -above) / jnp.where(small, 1, below)
+    above, below = _fraction(s, jnp.where(small, _CHANGEOVER, y))
+    ratio = jnp.where(small, _series(s, jnp.where(small, y, 0)), -above)
+    ratio /= jnp.where(small, 1, below)
     return jnp.where(small, 0, 1).astype(y.dtype) + _weight(s, y) * ratio
 
 
