@@ -10,14 +10,18 @@ from jax import Array
 
 from jaxsplit.arrays import dot
 from jaxsplit.potentials.centres import OBLIQUE
+from jaxsplit.tracing import loops
 
 Host = Callable[[Any, Array], Array]
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(56)
+# Sums over places are loops that take so many at once. With one long array in their stead, a step
+# would be too large for native code.
+_AT_ONCE = 4
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(58)
 _REACH = 14.0  # the integral runs this many e-folds past where the host pulls hardest
 # The logarithms of the radii at which that is looked for, in float64 and in float32. They span a
 # host of any size in any usual units.
-_SURVEYED = {64: np.arange(-28.0, 66.0, 2.0), 32: np.arange(-16.0, 32.0, 2.0)}
+_SURVEYED = {64: np.arange(-28.0, 68.0, 2.0), 32: np.arange(-16.0, 32.0, 2.0)}
 _ROUNDING_OFF = 1e-5  # r = 0 is moved out by this share of a core, so that it has derivatives
 
 
@@ -39,14 +43,24 @@ def _scales(host: Host, t: Any, square: Array) -> tuple[Array, Array]:
     profile, and near the core's radius inside a core, however deep. They are smooth in r.
     """
     limits = jnp.finfo(square.dtype)
-    logs = _SURVEYED[limits.bits].astype(square.dtype)
-    radii, ray = jnp.asarray(np.exp(logs)), jnp.asarray(OBLIQUE, square.dtype)
-    pull = jax.vmap(lambda x: dot(jax.grad(host, 1)(t, x), ray))(jnp.outer(radii, ray))
-    pull = jnp.where((pull > 0) & (pull < np.inf), pull, limits.tiny)
-    weights = 2 * jnp.log(pull) + 4 * (2 * logs - jnp.log(radii * radii + square))
-    weights = jnp.exp(weights - jax.lax.stop_gradient(weights.max()))
-    weights /= weights.sum()
-    inner, outer = 1 / dot(weights, 1 / radii), dot(weights, jnp.sqrt(radii)) ** 2
+    logs = _SURVEYED[limits.bits].astype(square.dtype).reshape(-1, _AT_ONCE)
+    radii, ray = np.exp(logs), OBLIQUE.astype(square.dtype)
+
+    def log_pull(radius: Array) -> Array:
+        pull = dot(jax.grad(host, 1)(t, radius * ray), ray)
+        return jnp.log(jnp.where((pull > 0) & (pull < np.inf), pull, limits.tiny))
+
+    def add(sums: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
+        """Weighted sums of 1, 1 / radius and √radius, in units of the largest weight so far."""
+        (largest, so_far), (radii, log_pulls) = sums, row
+        logs = 2 * log_pulls + 8 * jnp.log(radii) - 4 * jnp.log(radii * radii + square)
+        now = jax.lax.stop_gradient(jnp.maximum(largest, logs.max()))
+        terms = jnp.stack([jnp.ones_like(radii), 1 / radii, jnp.sqrt(radii)])
+        return (now, so_far * jnp.exp(largest - now) + dot(terms, jnp.exp(logs - now)[None])), None
+
+    first = jnp.full((), limits.min), jnp.zeros(3, square.dtype)
+    (_, sums), _ = loops.scan(add, first, (radii, jax.lax.map(jax.vmap(log_pull), radii)))
+    inner, outer = sums[0] / sums[1], (sums[2] / sums[0]) ** 2
     return jnp.sqrt(inner * inner + square), jnp.sqrt(outer * outer + square)
 
 
@@ -56,11 +70,21 @@ def density_and_variance(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
     inner, outer = _scales(host, t, square)
     r = jnp.sqrt(square + jnp.where(square == 0, (_ROUNDING_OFF * inner) ** 2, 0))
     reach = _REACH + jnp.log(outer / inner)
-    # Nodes are crowded at the start, and far out even in ln r. The first, of no weight, is r.
-    u = ((np.r_[-1, _NODES] + 1) / 2).astype(x.dtype)
-    growth, ray = jnp.expm1(reach * u * u), jnp.asarray(OBLIQUE, x.dtype)[None]
-    weights = np.r_[0, _WEIGHTS].astype(x.dtype) * u * reach * inner * (1 + growth)
-    places = jnp.concatenate([x[None], (r + inner * growth)[:, None] * ray])
-    densities, slopes = jax.vmap(lambda x: _density_and_slope(host, t, x))(places)
-    pressure = jnp.sum(weights * densities[1:] * dot(slopes[1:], ray))
-    return densities[0], pressure / jnp.where(densities[1] > 0, densities[1], 1)
+    ray = OBLIQUE.astype(x.dtype)
+
+    def terms(u: Array, weight: Array, kind: Array) -> Array:
+        # Nodes are crowded at the start, and far out even in ln r.
+        growth = jnp.expm1(reach * u * u)
+        place = jnp.where(kind == 0, x, (r + inner * growth) * ray)
+        density, slope = _density_and_slope(host, t, place)
+        pressure = weight * u * reach * inner * (1 + growth) * density * dot(slope, ray)
+        return jnp.where(kind == jnp.arange(3, dtype=x.dtype), jnp.stack([density, density, pressure]), 0)
+
+    def add(sums: Array, row: list[Array]) -> tuple[Array, None]:
+        return sums + jax.vmap(terms)(*row).sum(0), None
+
+    # Before the nodes come x itself, and the point of the ray that is as far out.
+    columns = np.r_[0, 0, (_NODES + 1) / 2], np.r_[0, 0, _WEIGHTS], np.r_[0, 1, 2 + 0 * _NODES]
+    rows = [column.astype(x.dtype).reshape(-1, _AT_ONCE) for column in columns]
+    at_x, on_ray, pressure = loops.scan(add, jnp.zeros_like(x), rows)[0]
+    return at_x, pressure / jnp.where(on_ray > 0, on_ray, 1)

@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from native_code import is_native
 from scipy.special import erf
 
+import jaxsplit as js
 from jaxsplit import forces, potentials
 from jaxsplit.forces.jeans import density_and_variance
 
@@ -78,3 +80,11 @@ def test_mistakes_are_named():
         forces.dynamical_friction(1.0, halo + potentials.moving(halo, [1.0, 0.0, 0.0]))
     with pytest.raises(TypeError, match="host must be a potential"):
         forces.dynamical_friction(halo, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_one_orbit_with_friction_runs_as_native_code():
+    host = potentials.hernquist(1.0, 1.0)
+    system = js.velocity_dependent(forces.dynamical_friction(0.1, host))
+    assert is_native(lambda x: js.integrate(system, js.State(x, V[1]), 1.0).x, X[1])
