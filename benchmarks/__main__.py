@@ -19,6 +19,8 @@ WORKLOADS = [
     "kerr",
     "saves",
     "globular_clusters",
+    "actions",
+    "multipole",
     "asteroids",
     "cluster",
     "planets",

@@ -78,7 +78,9 @@ def density_and_variance(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
         place = jnp.where(kind == 0, x, (r + inner * growth) * ray)
         density, slope = _density_and_slope(host, t, place)
         pressure = weight * u * reach * inner * (1 + growth) * density * dot(slope, ray)
-        return jnp.where(kind == jnp.arange(3, dtype=x.dtype), jnp.stack([density, density, pressure]), 0)
+        return jnp.where(
+            kind == jnp.arange(3, dtype=x.dtype), jnp.stack([density, density, pressure]), 0
+        )
 
     def add(sums: Array, row: list[Array]) -> tuple[Array, None]:
         return sums + jax.vmap(terms)(*row).sum(0), None

@@ -13,20 +13,28 @@ from jaxsplit.orbits.units import C, G
 
 # These run orbits, so they stand above this package in the order of imports.
 if TYPE_CHECKING:
+    from jaxsplit.analysis.actions.catalogue import Actions, actions
     from jaxsplit.analysis.extent import Extent, extent
     from jaxsplit.analysis.streams import stream
 else:
     __getattr__ = lazy.exports(
-        __name__, {"analysis.extent": ["Extent", "extent"], "analysis.streams": ["stream"]}
+        __name__,
+        {
+            "analysis.actions.catalogue": ["Actions", "actions"],
+            "analysis.extent": ["Extent", "extent"],
+            "analysis.streams": ["stream"],
+        },
     )
 
 __all__ = [
+    "Actions",
     "Bodies",
     "C",
     "Elements",
     "Extent",
     "G",
     "Observables",
+    "actions",
     "extent",
     "from_elements",
     "from_planets",

@@ -1,0 +1,1 @@
+"""Actions, frequencies and angles, by the Stäckel approximation."""
