@@ -1,6 +1,7 @@
 """Forces on a body that moves through a galaxy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,17 +15,12 @@ from jaxsplit.forces.formulas import Force, for_each_particle
 from jaxsplit.models import parameters, terms_with
 from jaxsplit.potentials.centres import Component, components_of
 from jaxsplit.potentials.incomplete_gamma import incomplete_gamma
-from jaxsplit.potentials.potential import is_infinite, require_potential
-
-
-def _on_rows(function: Callable[[Array], Any], x: Array) -> Any:
-    """`function` of each position, since a user's potential need only take one."""
-    return function(x) if x.ndim == 1 else jax.vmap(lambda row: _on_rows(function, row))(x)
+from jaxsplit.potentials.potential import in_space, is_infinite, on_rows, require_potential
 
 
 @parameters(functions="potential")
 def _from_potential(t: Any, x: Array, v: Array, potential: Callable[..., Array]) -> Array:
-    return -_on_rows(jax.grad(lambda x: potential(t, x)), x)
+    return -on_rows(jax.grad(potential, 1), t, x)
 
 
 def from_potential(potential: Callable[..., Any]) -> Force:
@@ -42,6 +38,17 @@ def from_potential(potential: Callable[..., Any]) -> Force:
 def potentials_in(force: Any) -> list[Any]:
     """Those whose pull is a term of `force`."""
     return [term.potential for term in terms_with(_from_potential, force)]
+
+
+def without_friction(force: Any) -> Any:
+    """`force`, less its terms of `dynamical_friction`. It is the same object if it has none."""
+    drags = list(terms_with(_dynamical_friction, force))
+    rest = [term for term in force._terms() if all(term is not a for a in drags)] if drags else []
+    return sum(rest, Force._of(_no_force)) if drags else force
+
+
+def _no_force(t: Any, x: Array, v: Array) -> Array:
+    return jnp.zeros_like(x)
 
 
 def _in_hosts_frame(t: Any, x: Array, v: Array, host: Any) -> tuple[Array, Array, jeans.Host]:
@@ -74,13 +81,12 @@ def _dynamical_friction(
     x, v, host = _in_hosts_frame(t, x, v, host)
     is_far = is_infinite(x)[..., None]
     x = jnp.where(is_far, 1, x)
-    in_space = x if x.shape[-1] == 3 else jnp.concatenate([x, jnp.zeros_like(x[..., :1])], -1)
     if dispersion is None:
-        density, variance = _on_rows(lambda x: jeans.density_and_variance(host, t, x), in_space)
+        density, variance = on_rows(partial(jeans.density_and_variance, host), t, in_space(x))
         variance = variance[..., None]
     else:
-        density = _on_rows(lambda x: jeans.density(host, t, x), in_space)
-        sigma = _on_rows(lambda x: dispersion(t, x), x) if callable(dispersion) else dispersion
+        density = on_rows(partial(jeans.density, host), t, in_space(x))
+        sigma = on_rows(dispersion, t, x) if callable(dispersion) else dispersion
         variance = for_each_particle("dispersion", jnp.asarray(sigma, x.dtype), v) ** 2
     gm, radius = for_each_particle("gm", gm, v), for_each_particle("radius", radius, v)
     if bodies is not None:

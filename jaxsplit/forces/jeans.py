@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsplit.arrays import dot
 from jaxsplit.potentials.centres import OBLIQUE
+from jaxsplit.potentials.potential import laplacian_and_gradient
 from jaxsplit.tracing import loops
 
 Host = Callable[[Any, Array], Array]
@@ -27,8 +28,8 @@ _ROUNDING_OFF = 1e-5  # r = 0 is moved out by this share of a core, so that it h
 
 def _density_and_slope(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
     """4πGρ, from Poisson's equation, and ∇Φ, at one position in three dimensions."""
-    hessian, slope = jax.jacfwd(lambda x: (jax.grad(host, 1)(t, x),) * 2, has_aux=True)(x)
-    return jnp.maximum(hessian[0, 0] + hessian[1, 1] + hessian[2, 2], 0), slope
+    laplacian, slope = laplacian_and_gradient(host, t, x)
+    return jnp.maximum(laplacian, 0), slope
 
 
 def density(host: Host, t: Any, x: Array) -> Array:

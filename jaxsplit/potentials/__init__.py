@@ -1,5 +1,8 @@
 """Ready-made gravitational potentials, which add with `+` and go into `conservative`."""
 
+from typing import TYPE_CHECKING
+
+from jaxsplit import lazy
 from jaxsplit.potentials.discs import exponential_disc, miyamoto_nagai, rotating_bar
 from jaxsplit.potentials.galaxies import milky_way, moving
 from jaxsplit.potentials.potential import Potential
@@ -14,6 +17,12 @@ from jaxsplit.potentials.spheroids import (
     triaxial_nfw,
 )
 
+# It needs SciPy's splines, which are slow to import.
+if TYPE_CHECKING:
+    from jaxsplit.potentials.sources import multipole
+else:
+    __getattr__ = lazy.exports(__name__, {"potentials.sources": ["multipole"]})
+
 __all__ = [
     "Potential",
     "exponential_disc",
@@ -23,6 +32,7 @@ __all__ = [
     "milky_way",
     "miyamoto_nagai",
     "moving",
+    "multipole",
     "nfw",
     "plummer",
     "point_mass",

@@ -6,15 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsplit.arrays import as_array, dot
+from jaxsplit.arrays import as_array, as_float_array, as_floats, dot, guarded, safe_sqrt
+from jaxsplit.astropy_units import require_one_system
 from jaxsplit.models import Model, refuse_foreign
+from jaxsplit.potentials.centres import components_of, motions_of, weights_of_centres
+from jaxsplit.tracing.compiling import compiled
 from jaxsplit.tracing.differentiation import Moving
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import total
 
 Depth = tuple[Array, Array, Array]  # Φ, (∂Φ/∂R) / R and (∂Φ/∂z) / z
+
+_USAGE = "potential(t, x)"
+_RING = 32  # points, over which a pull is averaged
 
 
 class Potential(Model):
@@ -33,10 +41,84 @@ class Potential(Model):
     """
 
     def __call__(self, t: Any, x: Any) -> Array:
-        x = as_array(x, "x")
-        if x.shape[-1:] not in ((2,), (3,)):
-            raise ValueError(f"a potential needs x of shape (..., 3) or (..., 2), not {x.shape}")
-        return self._evaluate(t, {"x": x})
+        return self._evaluate(t, {"x": _positions(x)})
+
+    def density(self, t: Any, x: Any) -> Array:
+        """G times the density, from Poisson's equation. It takes t and x as the potential does.
+
+        Examples:
+            >>> print((js.potentials.plummer(1.0, 1.0).density(0.0, [0, 0, 0]) * 4 * jnp.pi).round(9))
+            3.0
+        """
+        require_one_system({"t": t, "x": x, **self._parameters})
+        (x,) = as_floats(x=_positions(x))
+        return _density(Function.of(_USAGE, self), jnp.asarray(as_float_array(t, "t"), x.dtype), x)
+
+    def circular_speed(self, R: Any, t: Any = 0.0) -> Array:
+        """√(R ∂Φ/∂R) in the plane z = 0, from the mean pull on a ring about the centre.
+
+        That is the centre from which `orbits.extent` measures. An outward pull gives NaN.
+
+        Examples:
+            >>> print(js.potentials.point_mass(4.0).circular_speed([1.0, 4.0]).round(9))
+            [2. 1.]
+        """
+        require_one_system({"t": t, "R": R, **self._parameters})
+        (R,) = as_floats(R=R)
+        R = guarded(R, lambda R: ~(R < 0), "R must be 0 or more", R)
+        t = jnp.asarray(as_float_array(t, "t"), R.dtype)
+        return _circular_speed(Function.of(_USAGE, self), t, R)
+
+
+def _positions(x: Any) -> Any:
+    x = as_array(x, "x")
+    if x.shape[-1:] not in ((2,), (3,)):
+        raise ValueError(f"a potential needs x of shape (..., 3) or (..., 2), not {x.shape}")
+    return x
+
+
+def in_space(x: Array) -> Array:
+    """Positions in the plane with their z of 0; others as they are."""
+    return x if x.shape[-1] == 3 else jnp.concatenate([x, jnp.zeros_like(x[..., :1])], -1)
+
+
+def on_rows(function: Callable[[Any, Array], Any], t: Any, x: Array) -> Any:
+    """`function(t, x)` for each position, and its own time if there are many. It need take but one."""
+    if not jnp.ndim(t):
+        return function(t, x) if x.ndim == 1 else jax.vmap(lambda x: on_rows(function, t, x))(x)
+    shape = jnp.broadcast_shapes(t.shape, x.shape[:-1])
+    rows = jnp.broadcast_to(t, shape), jnp.broadcast_to(x, (*shape, x.shape[-1]))
+    return jax.vmap(functools.partial(on_rows, function))(*rows)
+
+
+def laplacian_and_gradient(
+    potential: Callable[..., Array], t: Any, x: Array
+) -> tuple[Array, Array]:
+    """∇²Φ, which is 4πGρ, and ∇Φ, at one position in three dimensions."""
+    hessian, slope = jax.jacfwd(lambda x: (jax.grad(potential, 1)(t, x),) * 2, has_aux=True)(x)
+    return hessian[0, 0] + hessian[1, 1] + hessian[2, 2], slope
+
+
+@compiled
+def _density(potential: Function, t: Array, x: Array) -> Array:
+    laplacian = on_rows(lambda t, x: laplacian_and_gradient(potential, t, x)[0], t, in_space(x))
+    return laplacian / (4 * np.pi)
+
+
+@compiled
+def _circular_speed(potential: Function, t: Array, R: Array) -> Array:
+    components, turns = components_of(potential.callee), 2j * np.pi * np.arange(_RING) / _RING
+    ring = np.stack([np.exp(turns).real, np.exp(turns).imag, np.zeros(_RING)], 1).astype(R.dtype)
+
+    def one(t: Array, R: Array) -> Array:
+        arms, places = R * ring, motions_of(components, t, ring[0])[0]
+        centre = places[0]
+        if len(components) > 1:
+            centre = weights_of_centres(components, t, centre + arms[0]) @ places
+        square = jnp.mean(dot(arms, jax.vmap(jax.grad(potential, 1), (None, 0))(t, centre + arms)))
+        return safe_sqrt(square)
+
+    return on_rows(one, t, R[..., None])
 
 
 def require_potential(value: Any, name: str) -> None:
