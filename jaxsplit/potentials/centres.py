@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsplit.arrays import as_array, dot, is_concrete
-from jaxsplit.models import Model, as_parameter
+from jaxsplit.arrays import as_array, dot, is_concrete, whole_number
+from jaxsplit.models import Model, Option, as_parameter
 from jaxsplit.state import Solution, State
-from jaxsplit.trees import total
+from jaxsplit.trees import part_of, total
 
 OBLIQUE = np.array([0.5, 0.5, 0.5**0.5])  # off every axis and out of any disc, as in galpy
 _DOMINANT = 2 / 3  # the share of the mass that makes one part the host of the others
@@ -19,14 +19,27 @@ _DOMINANT = 2 / 3  # the share of the mass that makes one part the host of the o
 Motion = tuple[Array, Array]  # a position and a velocity
 
 
-def as_centre(centre: Any) -> Any:
+def _row_of(centre: Any, body: Option, t: Any) -> Any:
+    place = centre(t) if callable(centre) else centre
+    x = place.x if isinstance(place, State) else as_array(place, "centre")
+    if x.ndim != 2 or body.value >= len(x):
+        raise ValueError(f"there is no body {body.value} in a centre whose shape is {x.shape}")
+    if isinstance(place, State):
+        return State(*part_of((place.x, place.v), body.value), place.t)
+    return x[body.value]
+
+
+def as_centre(centre: Any, body: int | None = None) -> Any:
     """A user's `centre`, as a pytree: a path, a function of t, a position or `None`."""
     if isinstance(centre, State | Solution):
         raise TypeError(
             f"centre is a {type(centre).__name__}, which does not tell where it is at every time: "
             "give path(system, state, t_end)"
         )
-    return as_parameter(centre, "centre")
+    centre = as_parameter(centre, "centre")
+    if body is None:
+        return centre
+    return jax.tree_util.Partial(_row_of, centre, Option(whole_number("body", body, 0)))
 
 
 def _like(x: Array, vector: Any) -> Array:
@@ -34,7 +47,7 @@ def _like(x: Array, vector: Any) -> Array:
     if vector.shape not in (x.shape[-1:], x.shape):
         raise ValueError(
             f"the centre has shape {vector.shape} but x has shape {x.shape}: give one position. "
-            "For body i of a path of many, give lambda t: path(t).x[i]"
+            "For body i of a path of many, give moving(potential, path, body=i)"
         )
     return jnp.broadcast_to(vector, x.shape)
 

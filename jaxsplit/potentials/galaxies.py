@@ -80,7 +80,7 @@ def _moving(t: Any, x: Array, potential: Callable[..., Array], centre: Any) -> A
     return potential(t, x - place_of(centre, t, x))
 
 
-def moving(potential: Callable[..., Any], centre: Any) -> Potential:
+def moving(potential: Callable[..., Any], centre: Any, *, body: int | None = None) -> Potential:
     """A potential that is carried along, without turning: Φ(t, x − centre(t)).
 
     `orbits.stream`, `orbits.extent` and `forces.dynamical_friction` follow its centre.
@@ -88,6 +88,7 @@ def moving(potential: Callable[..., Any], centre: Any) -> Potential:
     Args:
         potential: Any potential, or a function of `(t, x)`.
         centre: A `path`, or a function of t that gives a position or a `State`, or a position.
+        body: Which row to follow, where `centre` gives several.
 
     Examples:
         >>> passing = js.potentials.moving(js.potentials.point_mass(10.0), lambda t: [t, 0.0])
@@ -95,4 +96,4 @@ def moving(potential: Callable[..., Any], centre: Any) -> Potential:
         -2.0
     """
     require_potential(potential, "potential")
-    return Potential._of(_moving, potential=potential, centre=as_centre(centre))
+    return Potential._of(_moving, potential=potential, centre=as_centre(centre, body))

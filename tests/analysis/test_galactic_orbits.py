@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxsplit as js
 from jaxsplit.analysis.hosts import centre_function
-from jaxsplit.analysis.streams import _released
+from jaxsplit.analysis.streams import _MEAN, _SPREAD, _released
 from jaxsplit.potentials.centres import components_of, weights_of_centres
 
 SUN = js.conservative(js.potentials.point_mass(1.0))
@@ -186,3 +186,90 @@ def test_a_batch_of_parameters_shares_the_centre_that_extent_is_given():
     stars = js.State(PLACE + [[1, 0, 0], [0, 0, 0]], [[0, 2.0, 0], [0, 0, 0]])
     found = js.orbits.extent(wells, stars, 4.0, in_axes=(0, 0, None), centre=PLACE, dt=0.05)
     np.testing.assert_allclose(np.transpose(found), [[1, 2, 1 / 3, 0], [0, 0, 0, 0]], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_stream_feels_its_progenitor_as_galas_does():
+    import astropy.units as u
+    import gala.dynamics as gd
+    import gala.potential as gp
+    from gala.dynamics import mockstream
+    from gala.units import galactic
+
+    G, times = js.orbits.G["kpc-myr"], np.linspace(-600, 0, 31)
+    host, own = js.potentials.nfw(G * 6e11, 16.0), js.potentials.plummer(G * 1e6, 0.03)
+    start, released = js.State([15.0, 0, 3], [0, 0.15, 0.06], -600.0), np.repeat(times, 2)
+    system, options = js.conservative(host), {"t": 0.0, "tol": 1e-11}
+    ours = js.orbits.stream(system, start, G * 1e6, released, own_potential=own, **options)
+    bare = js.orbits.stream(system, start, G * 1e6, released, **options)
+    # gala is handed our particles as they leave, since its random numbers are others.
+    orbit = js.integrate(system, start, released, tol=1e-11).state()
+    offsets = np.tile([[-1], [1]], (31, 1)) * np.random.default_rng(0).normal(
+        _MEAN, _SPREAD, (62, 4)
+    )
+    leaving = _released(system, None, orbit, G * 1e6, offsets)
+
+    class Given(mockstream.FardalStreamDF):
+        def sample(self, *args, **options):
+            x, v = np.array(leaving.x).T * u.kpc, np.array(leaving.v).T * u.kpc / u.Myr
+            return gd.MockStream(x, v, release_time=released * u.Myr, lead_trail=["l", "t"] * 31)
+
+    generator = mockstream.MockStreamGenerator(
+        Given(),
+        gp.Hamiltonian(gp.NFWPotential(6e11, 16.0, units=galactic)),
+        progenitor_potential=gp.PlummerPotential(1e6, 0.03, units=galactic),
+    )
+    place = gd.PhaseSpacePosition(start.x * u.kpc, start.v * u.kpc / u.Myr)
+    tight = {"atol": 1e-13, "rtol": 1e-13}
+    theirs = generator.run(place, 1e6 * u.Msun, t=times, Integrator_kwargs=tight)[0].xyz.value.T
+    np.testing.assert_allclose(ours.x, theirs, atol=1e-5)
+    assert np.abs(bare.x - theirs).max() > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_progenitor_sinks_by_friction_and_its_stars_do_not():
+    host, times = js.potentials.logarithmic(1.0), np.array([-6.0, -6.0])
+    drag = js.forces.dynamical_friction(0.02, host, coulomb_log=3.0, dispersion=0.7)
+    sinking = js.velocity_dependent(js.forces.from_potential(host) + drag)
+    own = js.potentials.plummer(1e-5, 0.01)
+    start = js.integrate(sinking, CLUSTER, -6.0).state()
+    leaving = js.orbits.stream(HALO, start, 1e-5, times)
+    ours = js.orbits.stream(sinking, CLUSTER, 1e-5, times, own_potential=own)
+    force = jax.jit(js.forces.from_potential(host) + drag)
+
+    def rates(t, y):
+        X, V, x, v = y.reshape(4, 3)
+        return np.r_[
+            V, force(t, X, V), v, 1e-5 * (X - x) / ((X - x) @ (X - x) + 1e-4) ** 1.5 - x / (x @ x)
+        ]
+
+    first = np.r_[start.x, start.v, leaving.x[0], leaving.v[0]]
+    wanted = solve_ivp(rates, (-6, 0), first, "DOP853", rtol=1e-11, atol=1e-11).y[6:9, -1]
+    np.testing.assert_allclose(ours.x[0], wanted, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_stream_in_a_galaxy_that_recoils_is_that_in_the_galaxys_own_frame():
+    host, cloud = js.potentials.hernquist(4.0, 1.0), js.potentials.plummer(0.5, 0.5)
+    pull, tug = map(js.forces.from_potential, (host, cloud))
+
+    def mutual(t, x, v):
+        return jnp.stack([tug(t, x[0] - x[1], v[0]), pull(t, x[1] - x[0], v[1])])
+
+    both = js.path(
+        js.velocity_dependent(mutual),
+        js.State([[0, 0, 0], [4.0, 0, 1]], [[0, 0, 0], [0, 1.0, 0]]),
+        -20.0,
+    )
+    pair = js.potentials.moving(host, both, body=0) + js.potentials.moving(cloud, both, body=1)
+    found = js.orbits.stream(js.conservative(pair), CLUSTER, 1e-6, RELEASED)
+
+    def from_host(t, x):
+        apart = both(t).x[1] - both(t).x[0]
+        return pull(t, x, x) + tug(t, x - apart, x) - tug(t, -apart, x)
+
+    wanted = js.orbits.stream(js.newtonian(from_host), CLUSTER, 1e-6, RELEASED, centre=[0, 0, 0])
+    assert np.linalg.norm(both(-20.0).x[0]) > 1
+    assert_close(found.x, wanted.x, 1e-7)
