@@ -21,7 +21,7 @@ Motion = tuple[Array, Array]  # a position and a velocity
 
 def _row_of(centre: Any, body: Option, t: Any) -> Any:
     place = centre(t) if callable(centre) else centre
-    x = place.x if isinstance(place, State) else as_array(place, "centre")
+    x = as_array(place.x if isinstance(place, State) else place, "centre")
     if x.ndim != 2 or body.value >= len(x):
         raise ValueError(f"there is no body {body.value} in a centre whose shape is {x.shape}")
     if isinstance(place, State):
