@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import types
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -41,8 +42,14 @@ def without_constants(program: Any) -> Any:
     return program.with_consts([]) if program.jaxpr is program else program.jaxpr
 
 
-def evaluate(program: Any, args: Sequence[Any], rule: Rule, constants: Any = None) -> list[Any]:
-    """The outputs of a jaxpr, with `rule` in place of each operation, inside nested `jit` too."""
+def evaluate(
+    program: Any,
+    args: Sequence[Any],
+    rule: Rule,
+    constants: Any = None,
+    enters: Callable[[JaxprEqn], bool] = lambda _: True,
+) -> list[Any]:
+    """The outputs of a jaxpr, with `rule` in place of each operation, in each `jit` it `enters`."""
     jaxpr = getattr(program, "jaxpr", program)
     constants = getattr(program, "consts", ()) if constants is None else constants
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *args], strict=True))
@@ -52,8 +59,8 @@ def evaluate(program: Any, args: Sequence[Any], rule: Rule, constants: Any = Non
 
     for eqn in jaxpr.eqns:
         inputs = [read(atom) for atom in eqn.invars]
-        if eqn.primitive.name == "jit":
-            outputs: Sequence[Any] = evaluate(eqn.params["jaxpr"], inputs, rule)
+        if eqn.primitive.name == "jit" and enters(eqn):
+            outputs: Sequence[Any] = evaluate(eqn.params["jaxpr"], inputs, rule, None, enters)
         else:
             outputs = rule(eqn, inputs)
         values.update(zip(eqn.outvars, outputs, strict=True))
@@ -64,6 +71,23 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """The jaxpr of `function`, and the tree structure of its result."""
     program, result = jax.make_jaxpr(function, return_shape=True)(*args)
     return program, jax.tree.structure(result)
+
+
+def pruned(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function` for arguments like these, without the operations that its result does not need."""
+    program, structure = trace(function, *examples)
+    jaxpr, kept = without_constants(program), []
+    needed = {id(atom) for atom in jaxpr.outvars}
+    for eqn in reversed(jaxpr.eqns):
+        if any(id(variable) in needed for variable in eqn.outvars):
+            needed.update(map(id, eqn.invars))
+            kept.append(eqn)
+    lean = types.SimpleNamespace(
+        constvars=jaxpr.constvars, invars=jaxpr.invars, outvars=jaxpr.outvars, eqns=kept[::-1]
+    )
+    return lambda *args: structure.unflatten(
+        evaluate(lean, jax.tree.leaves(args), as_written, program.consts)
+    )
 
 
 def called_by(eqn: JaxprEqn) -> Any:
