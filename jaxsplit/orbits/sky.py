@@ -15,6 +15,7 @@ from jaxsplit.arrays import as_array, as_floats, dot, flags_invalid, is_concrete
 from jaxsplit.astropy_units import unit_of
 from jaxsplit.orbits.units import KM, KPC, YEAR
 from jaxsplit.state import Solution, State
+from jaxsplit.tracing.compiling import compiled
 from jaxsplit.trees import all_true, select
 
 KM_PER_S = KM * 1e6 * YEAR / KPC  # in kpc/Myr
@@ -93,7 +94,13 @@ def _sun(frame: Any, distance: Any, height: Any, velocity: Any, dtype: Any) -> l
         distance,
         height,
     )
-    x, y, z = jnp.asarray(_turn(0, _LEVEL_ROLL - roll) @ _turn(1, -dec) @ _turn(2, ra), dtype)
+    level = _turn(0, _LEVEL_ROLL - roll) @ _turn(1, -dec) @ _turn(2, ra)
+    return _tilted(level.astype(dtype), distance, height, velocity)
+
+
+@compiled
+def _tilted(level: Array, distance: Array, height: Array, velocity: Array) -> list[Array]:
+    x, y, z = level
     sin = height / distance
     cos = jnp.sqrt(1 - sin * sin)
     matrix = jnp.stack([cos * x + sin * z, y, cos * z - sin * x])
@@ -189,10 +196,15 @@ def from_sky(
     seen = Observables(*jnp.broadcast_arrays(*as_floats(**bare)))
     if not flags_invalid(invalid):
         require_measured(seen._asdict(), remedy='. With invalid="flag" they alone become NaN')
+    sun = _sun(frame, galcen_distance, z_sun, galcen_v_sun, seen.ra.dtype)
+    return State(*_from_the_sun(seen, *sun))
+
+
+@compiled
+def _from_the_sun(seen: Observables, matrix: Array, place: Array, motion: Array) -> list[Array]:
     # What would have been refused must give no result, and spoil no derivative of the others.
     is_usable = all_true(list(map(_is_usable, seen._fields, seen)), seen.ra.shape)
     seen = select(is_usable, seen, Observables(*[1.0] * len(seen)))
-    matrix, place, motion = _sun(frame, galcen_distance, z_sun, galcen_v_sun, seen.ra.dtype)
     distance, to_east, to_north, receding = (a[..., None] for a in seen[2:])
     outward, east, north = _directions(jnp.radians(seen.ra), jnp.radians(seen.dec))
     across = distance * _MAS_PER_YEAR * (to_east * east + to_north * north)
@@ -203,7 +215,7 @@ def from_sky(
             (across + receding * KM_PER_S * outward, motion),
         )
     )
-    return State(*(jnp.where(is_usable[..., None], a, np.nan) for a in (x, v)))
+    return [jnp.where(is_usable[..., None], a, np.nan) for a in (x, v)]
 
 
 def _is_usable(column: str, values: Any) -> Any:
