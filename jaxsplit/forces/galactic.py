@@ -15,12 +15,12 @@ from jaxsplit.forces.formulas import Force, for_each_particle
 from jaxsplit.models import parameters, terms_with
 from jaxsplit.potentials.centres import Component, components_of
 from jaxsplit.potentials.incomplete_gamma import incomplete_gamma
-from jaxsplit.potentials.potential import in_space, is_infinite, on_rows, require_potential
+from jaxsplit.potentials.potential import gradient_of, in_space, is_infinite, on_rows, require_potential
 
 
 @parameters(functions="potential")
 def _from_potential(t: Any, x: Array, v: Array, potential: Callable[..., Array]) -> Array:
-    return -on_rows(jax.grad(potential, 1), t, x)
+    return -on_rows(lambda t, x: gradient_of(potential, t, x)(x), t, x)
 
 
 def from_potential(potential: Callable[..., Any]) -> Force:

@@ -10,10 +10,11 @@ from jax import Array
 
 from jaxsplit.arrays import dot
 from jaxsplit.potentials.centres import OBLIQUE
-from jaxsplit.potentials.potential import laplacian_and_gradient
+from jaxsplit.potentials.potential import gradient_of, laplacian_and_gradient
 from jaxsplit.tracing import loops
 
 Host = Callable[[Any, Array], Array]
+Gradient = Callable[[Array], Array]
 
 # Sums over places are loops that take so many at once. With one long array in their stead, a step
 # would be too large for native code.
@@ -26,18 +27,18 @@ _SURVEYED = {64: np.arange(-28.0, 68.0, 2.0), 32: np.arange(-16.0, 32.0, 2.0)}
 _ROUNDING_OFF = 1e-5  # r = 0 is moved out by this share of a core, so that it has derivatives
 
 
-def _density_and_slope(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
+def _density_and_slope(gradient: Gradient, x: Array) -> tuple[Array, Array]:
     """4πGρ, from Poisson's equation, and ∇Φ, at one position in three dimensions."""
-    laplacian, slope = laplacian_and_gradient(host, t, x)
+    laplacian, slope = laplacian_and_gradient(gradient, x)
     return jnp.maximum(laplacian, 0), slope
 
 
 def density(host: Host, t: Any, x: Array) -> Array:
     """4πGρ at one position in three dimensions."""
-    return _density_and_slope(host, t, x)[0]
+    return _density_and_slope(gradient_of(host, t, x), x)[0]
 
 
-def _scales(host: Host, t: Any, square: Array) -> tuple[Array, Array]:
+def _scales(gradient: Gradient, square: Array) -> tuple[Array, Array]:
     """An inner and an outer radius, between which lies most of the Jeans integral from √square.
 
     In ln r its integrand goes roughly as the square of the pull. So both are near r in a steep
@@ -48,7 +49,7 @@ def _scales(host: Host, t: Any, square: Array) -> tuple[Array, Array]:
     radii, ray = np.exp(logs), OBLIQUE.astype(square.dtype)
 
     def log_pull(radius: Array) -> Array:
-        pull = dot(jax.grad(host, 1)(t, radius * ray), ray)
+        pull = dot(gradient(radius * ray), ray)
         return jnp.log(jnp.where((pull > 0) & (pull < np.inf), pull, limits.tiny))
 
     def add(sums: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, None]:
@@ -67,8 +68,8 @@ def _scales(host: Host, t: Any, square: Array) -> tuple[Array, Array]:
 
 def density_and_variance(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
     """That, and σ² = ∫ ρ (dΦ/dr) dr / ρ from r outward: Jeans' equation for an isotropic sphere."""
-    square = dot(x, x)
-    inner, outer = _scales(host, t, square)
+    square, gradient = dot(x, x), gradient_of(host, t, x)
+    inner, outer = _scales(gradient, square)
     r = jnp.sqrt(square + jnp.where(square == 0, (_ROUNDING_OFF * inner) ** 2, 0))
     reach = _REACH + jnp.log(outer / inner)
     ray = OBLIQUE.astype(x.dtype)
@@ -77,7 +78,7 @@ def density_and_variance(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
         # Nodes are crowded at the start, and far out even in ln r.
         growth = jnp.expm1(reach * u * u)
         place = jnp.where(kind == 0, x, (r + inner * growth) * ray)
-        density, slope = _density_and_slope(host, t, place)
+        density, slope = _density_and_slope(gradient, place)
         pressure = weight * u * reach * inner * (1 + growth) * density * dot(slope, ray)
         return jnp.where(
             kind == jnp.arange(3, dtype=x.dtype), jnp.stack([density, density, pressure]), 0

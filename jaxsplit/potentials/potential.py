@@ -17,6 +17,7 @@ from jaxsplit.potentials.centres import components_of, motions_of, weights_of_ce
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.jaxprs import pruned
 from jaxsplit.trees import total
 
 Depth = tuple[Array, Array, Array]  # Φ, (∂Φ/∂R) / R and (∂Φ/∂z) / z
@@ -91,18 +92,23 @@ def on_rows(function: Callable[[Any, Array], Any], t: Any, x: Array) -> Any:
     return jax.vmap(functools.partial(on_rows, function))(*rows)
 
 
-def laplacian_and_gradient(
-    potential: Callable[..., Array], t: Any, x: Array
-) -> tuple[Array, Array]:
+def gradient_of(potential: Callable[..., Array], t: Any, x: Array) -> Callable[[Array], Array]:
+    """∇Φ at this time, for positions like x. It is traced once, and without Φ itself."""
+    return pruned(jax.grad(lambda x: potential(t, x)), x)
+
+
+def laplacian_and_gradient(gradient: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """∇²Φ, which is 4πGρ, and ∇Φ, at one position in three dimensions."""
-    hessian, slope = jax.jacfwd(lambda x: (jax.grad(potential, 1)(t, x),) * 2, has_aux=True)(x)
+    hessian, slope = jax.jacfwd(lambda x: (gradient(x),) * 2, has_aux=True)(x)
     return hessian[0, 0] + hessian[1, 1] + hessian[2, 2], slope
 
 
 @compiled
 def _density(potential: Function, t: Array, x: Array) -> Array:
-    laplacian = on_rows(lambda t, x: laplacian_and_gradient(potential, t, x)[0], t, in_space(x))
-    return laplacian / (4 * np.pi)
+    def laplacian(t: Array, x: Array) -> Array:
+        return laplacian_and_gradient(gradient_of(potential, t, x), x)[0]
+
+    return on_rows(laplacian, t, in_space(x)) / (4 * np.pi)
 
 
 @compiled
