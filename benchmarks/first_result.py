@@ -36,6 +36,20 @@ v = random.normal([0, 0.22, 0], 0.02, (4096, 3))
 galaxy = js.conservative(js.potentials.milky_way("MWPotential2014"))
 print(js.integrate_batch(galaxy, js.State(x, v), np.linspace(200, 1000, 5)).x)
 """
+RECOIL = """
+G, galaxy = js.orbits.G["kpc-myr"], js.potentials.milky_way("MilkyWayPotential2022")
+cloud = js.potentials.hernquist(G * 1.5e11, 17.0)
+tug = js.forces.from_potential(cloud)
+pull = js.forces.from_potential(galaxy) + js.forces.dynamical_friction(cloud.gm, galaxy, radius=15)
+def mutual(t, x, v):
+    return [tug(t, x[0] - x[1], v[0] - v[1]), pull(t, x[1] - x[0], v[1] - v[0])]
+today = js.orbits.from_sky(78.76, -69.19, 49.59, 1.91, 0.229, 262.2)
+pair = js.State(np.outer([0, 1], today.x), np.outer([0, 1], today.v))
+past = js.path(js.velocity_dependent(mutual), pair, -2000.0, tol=1e-8)
+both = js.potentials.moving(galaxy, past, body=0) + js.potentials.moving(cloud, past, body=1)
+stars = js.State(*np.random.default_rng(0).normal(0, [[[15]], [[0.1]]], (2, 6, 3)))
+print(js.integrate_batch(js.conservative(both), stars, -2000.0, tol=1e-8).x)
+"""
 COMMAND = ["-m", "jaxsplit", "run", "solar-system", "--until", "1000yr"]
 # Each with its target: for the command the whole time, and for a script that beyond starting JAX.
 COMMANDS = {"the command, the first time": 4, "the command again": 2.3}
@@ -46,6 +60,7 @@ SCRIPTS = {
     "their gradient": (MANY + "print(jax.grad(end)(1.0))", 3),
     "the solar system": (PLANETS, 2),
     "4,096 stars": (STARS, 2.5),
+    "a galaxy that recoils": (RECOIL, 6),
 }
 CASES = {
     "starting JAX": ["-c", START],

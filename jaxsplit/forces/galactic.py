@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +14,13 @@ from jaxsplit.forces.formulas import Force, for_each_particle
 from jaxsplit.models import parameters, terms_with
 from jaxsplit.potentials.centres import Component, components_of
 from jaxsplit.potentials.incomplete_gamma import incomplete_gamma
-from jaxsplit.potentials.potential import gradient_of, in_space, is_infinite, on_rows, require_potential
+from jaxsplit.potentials.potential import (
+    gradient_of,
+    in_space,
+    is_infinite,
+    on_rows,
+    require_potential,
+)
 
 
 @parameters(functions="potential")

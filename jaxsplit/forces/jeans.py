@@ -46,7 +46,7 @@ def _scales(gradient: Gradient, square: Array) -> tuple[Array, Array]:
     """
     limits = jnp.finfo(square.dtype)
     logs = _SURVEYED[limits.bits].astype(square.dtype).reshape(-1, _AT_ONCE)
-    radii, ray = np.exp(logs), OBLIQUE.astype(square.dtype)
+    radii, ray = np.exp(logs), jnp.asarray(OBLIQUE, square.dtype)
 
     def log_pull(radius: Array) -> Array:
         pull = dot(gradient(radius * ray), ray)
@@ -72,7 +72,7 @@ def density_and_variance(host: Host, t: Any, x: Array) -> tuple[Array, Array]:
     inner, outer = _scales(gradient, square)
     r = jnp.sqrt(square + jnp.where(square == 0, (_ROUNDING_OFF * inner) ** 2, 0))
     reach = _REACH + jnp.log(outer / inner)
-    ray = OBLIQUE.astype(x.dtype)
+    ray = jnp.asarray(OBLIQUE, x.dtype)
 
     def terms(u: Array, weight: Array, kind: Array) -> Array:
         # Nodes are crowded at the start, and far out even in ln r.

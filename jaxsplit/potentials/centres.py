@@ -25,7 +25,7 @@ def _row_of(centre: Any, body: Option, t: Any) -> Any:
     if x.ndim != 2 or body.value >= len(x):
         raise ValueError(f"there is no body {body.value} in a centre whose shape is {x.shape}")
     if isinstance(place, State):
-        return State(*part_of((place.x, place.v), body.value), place.t)
+        return State(x[body.value], part_of(place.v, body.value), place.t)
     return x[body.value]
 
 

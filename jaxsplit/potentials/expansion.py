@@ -16,6 +16,7 @@ from jaxsplit.potentials.harmonics import harmonics, terms_of
 from jaxsplit.potentials.poisson import DEGREE, SPACING, Radial, pieces
 from jaxsplit.potentials.potential import Potential, in_space, on_rows, zero_at_infinity
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.trees import row_at, total
 
@@ -78,12 +79,12 @@ def _radial_values(log_r: Array, t: Array, tables: tuple[Radial, Timeline | None
     knot = jnp.minimum(jnp.floor(inside), count - 1)
     # The rises of the monopole go with the sums of all the later B-splines.
     matrices = np.stack([pieces(), np.cumsum(pieces()[::-1], 0)[::-1] - pieces()], 1).astype(real)
-    weights = dot(matrices, _powers(inside - knot - 0.5, DEGREE + 1)[None, None])
+    weights = dot(jnp.asarray(matrices), _powers(inside - knot - 0.5, DEGREE + 1)[None, None])
     is_first, knot = np.arange(np.prod(shape)).reshape(shape) == 0, knot.astype("int32")
-    power = jnp.where(place < 0, *radial.powers)
+    power = jnp.where(place < 0, radial.powers[0], radial.powers[1])
     growth = jnp.expm1(power * SPACING * (place - inside))
 
-    def at_row(row: Array) -> Array:
+    def at_row(row: Any) -> Array:
         def add(so_far: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
             first = row, knot + term[1], np.int32(0), np.int32(0)
             coefficients = lax.dynamic_slice(radial.splines, first, (1, 1, *shape))[0, 0]
@@ -92,7 +93,8 @@ def _radial_values(log_r: Array, t: Array, tables: tuple[Radial, Timeline | None
         steps = weights, np.arange(DEGREE + 1, dtype="int32")
         values = loops.scan(add, jnp.zeros(shape, real), steps)[0]
         base = lax.dynamic_slice(radial.monopole, (row, knot), (1, 1))[0, 0]
-        beyond = jnp.where(place < 0, *row_at(radial.slopes, row)) * (growth / power)
+        inner, outer = row_at(radial.slopes, row)
+        beyond = jnp.where(place < 0, inner, outer) * (growth / power)
         return values + jnp.where(is_first, base + beyond, values * growth)
 
     return at_row(np.int32(0)) if timeline is None else in_time(timeline, t, at_row)
@@ -117,6 +119,17 @@ def _radial_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return values, total(parts) if parts else jnp.zeros_like(values)
 
 
+@compiled_for(0, 1)  # Outside `jit`, its loops would be compiled on every call.
+def _summed(lmax: int, symmetry: str | None, tables: Any, t: Array, x: Array) -> Array:
+    def one(t: Array, x: Array) -> Array:
+        square = dot(x, x)
+        r = jnp.sqrt(jnp.where(square == 0, jnp.finfo(x.dtype).tiny ** 0.5, square))
+        values = _radial(jnp.log(r), t, tables)
+        return jnp.sum(values * harmonics(x * (1 / r), terms_of(lmax, symmetry)))
+
+    return on_rows(one, t, x)
+
+
 @zero_at_infinity
 def _multipole(
     t: Any, x: Array, lmax: int, symmetry: str | None, times: Any, weights: Any, **radial: Array
@@ -128,14 +141,8 @@ def _multipole(
             raise ValueError(
                 f"this multipole spans t = {first:.10g} to {last:.10g}: ask for a time within that"
             )
-
-    def one(t: Array, x: Array) -> Array:
-        square = dot(x, x)
-        r = jnp.sqrt(jnp.where(square == 0, jnp.finfo(x.dtype).tiny ** 0.5, square))
-        values = _radial(jnp.log(r), t, (Radial(**radial), timeline))
-        return jnp.sum(values * harmonics(x * (1 / r), terms_of(lmax, symmetry)))
-
-    return on_rows(one, jnp.asarray(0 if timeline is None else t, x.dtype), in_space(x))
+    t = jnp.asarray(0 if timeline is None else t, x.dtype)
+    return _summed(lmax, symmetry, (Radial(**radial), timeline), t, in_space(x))
 
 
 def expansion(

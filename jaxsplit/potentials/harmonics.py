@@ -37,7 +37,7 @@ def terms_of(lmax: int, symmetry: str | None) -> Terms:
     every = ((n, abs(m), m < 0) for n in range(lmax + 1) for m in range(-n, n + 1))
     kept = [(*term, 1) for term in every if SYMMETRIES[symmetry](*term)]
     rows = math.ceil(len(kept) / _LONGEST_ROW)
-    kept += [(0, 0, 0, 0)] * (-len(kept) % rows)
+    kept += [(0, 0, False, 0)] * (-len(kept) % rows)
     return Terms(*np.array(kept, "int32").T.reshape(4, rows, -1))
 
 
@@ -53,7 +53,7 @@ def harmonics(direction: Array, terms: Terms) -> Array:
         up, back = (2 * (m + k) - 1) / norm, np.sqrt((k - 1) * (2 * m + k - 1)) / norm
         rows.append(up.astype(real) * z * rows[-1] - back.astype(real) * rows[-2])
     # sinᵐ θ times cos mφ and sin mφ are the parts of (x + iy)ᵐ.
-    turns, times_i = [np.array([1, 0], real)], jnp.stack([-y, y])
+    turns, times_i = [jnp.array([1, 0], real)], jnp.stack([-y, y])
     for _ in m[1:]:
         turns.append(x * turns[-1] + times_i * turns[-1][::-1])
     legendre = jnp.stack(rows[1:])[terms.degree - terms.order, terms.order]

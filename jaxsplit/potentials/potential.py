@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsplit.arrays import as_array, as_float_array, as_floats, dot, guarded, safe_sqrt
 from jaxsplit.astropy_units import require_one_system
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.models import Model, refuse_foreign
 from jaxsplit.potentials.centres import components_of, motions_of, weights_of_centres
 from jaxsplit.tracing.compiling import compiled
@@ -48,7 +49,7 @@ class Potential(Model):
         """G times the density, from Poisson's equation. It takes t and x as the potential does.
 
         Examples:
-            >>> print((js.potentials.plummer(1.0, 1.0).density(0.0, [0, 0, 0]) * 4 * jnp.pi).round(9))
+            >>> print(js.potentials.plummer(4 * jnp.pi, 1.0).density(0.0, [0, 0, 0]).round(9))
             3.0
         """
         require_one_system({"t": t, "x": x, **self._parameters})
@@ -84,7 +85,7 @@ def in_space(x: Array) -> Array:
 
 
 def on_rows(function: Callable[[Any, Array], Any], t: Any, x: Array) -> Any:
-    """`function(t, x)` for each position, and its own time if there are many. It need take but one."""
+    """`function(t, x)` for each position, and each time if there are many. It need take one."""
     if not jnp.ndim(t):
         return function(t, x) if x.ndim == 1 else jax.vmap(lambda x: on_rows(function, t, x))(x)
     shape = jnp.broadcast_shapes(t.shape, x.shape[:-1])
@@ -121,8 +122,9 @@ def _circular_speed(potential: Function, t: Array, R: Array) -> Array:
         centre = places[0]
         if len(components) > 1:
             centre = weights_of_centres(components, t, centre + arms[0]) @ places
-        square = jnp.mean(dot(arms, jax.vmap(jax.grad(potential, 1), (None, 0))(t, centre + arms)))
-        return safe_sqrt(square)
+        # As native code, a long formula compiles several times as fast.
+        gradient = functools.partial(in_one_piece, jax.grad(lambda x: potential(t, x)), centre)
+        return safe_sqrt(jnp.mean(dot(arms, jax.vmap(gradient)(centre + arms))))
 
     return on_rows(one, t, R[..., None])
 

@@ -23,7 +23,7 @@ _SURVEYED = {64: np.arange(-36.0, 66.0, 2.0), 32: np.arange(-20.0, 26.0, 2.0)}
 _STRAIGHT = 0.05  # a second difference of ln M below this counts as a power law
 
 
-def _sphere(lmax: int, real: Any) -> tuple[np.ndarray, np.ndarray]:
+def _sphere(lmax: int, real: Any) -> tuple[Any, Any]:
     """Directions and their solid angles. A rule for each hemisphere crowds them where a disc is."""
     nodes, weights = np.polynomial.legendre.leggauss(lmax + 8)
     z, count = np.r_[nodes + 1, -nodes - 1][:, None] / 2, 4 * (lmax // 2 + 3)
@@ -52,7 +52,7 @@ def middle_of_density(density: Density, t: Array, scale: Array | None) -> Array:
     # The first few lack the mass within them, and so bend whatever the density is.
     bends = abs(jnp.diff(jnp.log(masses), 2))[4:]
     weights = jnp.maximum(jnp.nan_to_num(bends, posinf=1) - _STRAIGHT, 0)
-    return _on_knot(dot(weights, logs[5:-1]) / jnp.where(weights.any(), weights.sum(), 1))
+    return _on_knot(weights @ logs[5:-1] / jnp.where(weights.any(), weights.sum(), 1))
 
 
 @jax.custom_jvp

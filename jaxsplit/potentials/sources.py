@@ -154,7 +154,8 @@ def _from_density(
     function = Function.of("density(t, x)", source)
     radial, masses = _of_density(lmax, symmetry, function, times, scale, *matrices)
     if is_concrete(radial.splines):
-        _check_density(*map(np.asarray, (masses, radial.splines)), terms_of(lmax, symmetry).degree)
+        degrees = terms_of(lmax, symmetry).degree
+        _check_density(np.asarray(masses), np.asarray(radial.splines), degrees)
         radial, symmetry = _most_symmetric(radial, lmax, symmetry)
     return expansion(lmax, symmetry, radial, timeline)
 
@@ -197,8 +198,8 @@ def _from_bodies(
         masses = source.masses
     state = source.state if isinstance(source, Bodies) else source
     state = state.state() if isinstance(state, Solution) else state
-    shape = getattr(state.x, "shape", ())
-    if len(shape) not in (2, 3) or shape[-1] != 3 or not state.x.size:  # type: ignore[misc]
+    shape: tuple[int, ...] = getattr(state.x, "shape", ())
+    if len(shape) not in (2, 3) or shape[-1] != 3 or not state.x.size:
         raise ValueError(f"x has shape {shapes(state.x)}: give (N, 3), or (times, N, 3)")
     (x,) = as_floats(x=state.x)
     gm = (as_float_array(G, "G") * as_float_array(masses, "masses")).astype(x.dtype)

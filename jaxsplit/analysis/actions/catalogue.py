@@ -34,7 +34,7 @@ _ASYMMETRIES = (
 
 @exportable
 class Actions(NamedTuple):
-    """The action-angle coordinates of stars. Each has a last axis of 3: radial, azimuthal, vertical.
+    """Action-angle coordinates. Each has a last axis of 3: radial, azimuthal, vertical.
 
     Attributes:
         J: J_r, L_z and J_z, in length² / time.

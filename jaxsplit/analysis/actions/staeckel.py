@@ -76,7 +76,7 @@ def _shape_at(depth: Depth, R: Array, z: Array) -> _Shape:
     is_round = abs(by_radius - by_height) <= eps**0.75 * abs(by_radius)
     above = 2 * (by_radius - by_height) + squares[0] * second[0, 0] - squares[1] * second[1, 1]
     # The mixed derivative from the side on which no small square divides it.
-    mixed = jnp.where(R > z, second[1, 0], second[0, 1])
+    mixed = jnp.where(z < R, second[1, 0], second[0, 1])
     is_harmonic = abs(mixed) * _MOST_FOCUS * square <= abs(above)
     focus = squares[1] - squares[0] + above / jnp.where(is_harmonic, 1, mixed)
     focus = jnp.where(is_harmonic, (by_height > by_radius) * _MOST_FOCUS * square, focus)
@@ -98,7 +98,7 @@ def _moved(line: _Line, offset: Array) -> tuple[Array, Array, Array]:
 
 
 def _well(line: _Line, offset: Array, fall: Array) -> tuple[Array, Array]:
-    """W, and half of its derivatives by E, I and L, where Φ is lower than at the start by `fall`."""
+    """W, and half of its derivatives by E, I and L, where Φ has dropped by `fall`."""
     (s, sine, _), D, is_radial = _moved(line, offset), line.focus, line.is_radial
     inverse = 1 / (s * s + D)
     mu, nu = jnp.where(is_radial, s * s * inverse, sine**2), jnp.where(is_radial, D * inverse, 1)

@@ -34,7 +34,7 @@ def _in_lanes(
 
 
 def for_star(
-    function: Callable[[PyTree, PyTree, bool], Array], shared: PyTree, star: PyTree, result: Any
+    function: Callable[..., Array], shared: PyTree, star: PyTree, result: Any
 ) -> Array:
     """`function(shared, star, in_reverse)`, an array like `result`, as one operation for `vmap`.
 
