@@ -19,7 +19,8 @@ Density = Callable[[Array, Array], Array]
 _THICKNESS = SPACING / SHELLS_PER_KNOT
 _BODIES_AT_ONCE = 2048
 # ln r at which a density's scale is looked for, in float64 and in float32: any size in usual units.
-_SURVEYED = {64: np.arange(-36.0, 66.0, 2.0), 32: np.arange(-20.0, 26.0, 2.0)}
+# Farther out, the second derivatives of a potential underflow.
+_SURVEYED = {64: np.arange(-36.0, 66.0, 2.0), 32: np.arange(-20.0, 21.0, 2.0)}
 _STRAIGHT = 0.05  # a second difference of ln M below this counts as a power law
 
 
@@ -51,7 +52,7 @@ def middle_of_density(density: Density, t: Array, scale: Array | None) -> Array:
     masses = jnp.cumsum(shells)
     # The first few lack the mass within them, and so bend whatever the density is.
     bends = abs(jnp.diff(jnp.log(masses), 2))[4:]
-    weights = jnp.maximum(jnp.nan_to_num(bends, posinf=1) - _STRAIGHT, 0)
+    weights = jnp.clip(jnp.nan_to_num(bends) - _STRAIGHT, 0, 1)
     return _on_knot(weights @ logs[5:-1] / jnp.where(weights.any(), weights.sum(), 1))
 
 

@@ -235,3 +235,12 @@ def test_every_potential_tells_its_density_and_its_circular_speed():
     np.testing.assert_allclose(model.circular_speed(R, 2.0), 2 * R * soft**-1.5, atol=1e-14)
     found = model.density(2.0, place + R[..., None] * DIRECTIONS[0, 5])
     np.testing.assert_allclose(found, 27 / np.pi * soft**-5, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_in_float32_the_scale_of_a_density_is_found_too():
+    R = np.float32([1e-3, 1, 1e3])
+    with jax.enable_x64(False):
+        found = potentials.multipole(potentials.hernquist(1.0, 1.0).density, 0).circular_speed(R)
+    np.testing.assert_allclose(found, R**0.5 / (1 + R), rtol=1e-4)
