@@ -25,6 +25,7 @@ WORKLOADS = [
     "cluster",
     "planets",
     "ensemble",
+    "survey",
     "gradient",
     "transits",
     "tree",
