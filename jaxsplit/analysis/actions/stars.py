@@ -33,9 +33,7 @@ def _in_lanes(
     return loops.steps(lambda carry: ~carry[0], step, (np.False_, zeros_like(results)), 1)[1]
 
 
-def for_star(
-    function: Callable[..., Array], shared: PyTree, star: PyTree, result: Any
-) -> Array:
+def for_star(function: Callable[..., Array], shared: PyTree, star: PyTree, result: Any) -> Array:
     """`function(shared, star, in_reverse)`, an array like `result`, as one operation for `vmap`.
 
     `in_reverse` tells the function that it is being differentiated in reverse mode. A star whose
