@@ -1,7 +1,7 @@
 """16 stars for 100 time units in the expansion of a triaxial Hernquist halo, to the degree 8.
 
 Each program's forces are within 1e-3 of the ellipsoid's own. Its positions are then held to 1e-6
-of those that it reaches at the tightest tolerance.
+of those that it reaches at the tightest tolerance: in the median, as some orbits are chaotic.
 """
 
 import warnings
@@ -76,7 +76,7 @@ def compare(bench: Bench, name: str, angle: float) -> None:
     for program, call in ("jaxsplit", with_ours), ("galpy dop853_c", with_galpy):
 
         def error(found: Any, limit: Any = np.asarray(call(1e-13))) -> float:  # noqa: B008
-            return np.linalg.norm(found - limit, axis=1).max()
+            return np.median(np.linalg.norm(found - limit, axis=1))
 
         timings.append(
             bench.contender(
