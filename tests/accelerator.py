@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxsplit.backends.lowering import on_accelerator
 from jaxsplit.stepping import advance
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
-from jaxsplit.tracing.kernel import run_whole
 from jaxsplit.tracing.region import written_out
 
 
@@ -104,7 +104,9 @@ def _scan(inputs, waits, *, jaxpr, length, reverse, num_consts=0, num_carry=0, f
 
 
 def _kernel(inputs, waits, *, kernel):
-    return _counted(trace(functools.partial(run_whole, kernel=kernel), *inputs)[0], inputs, waits)
+    return _counted(
+        trace(functools.partial(on_accelerator, kernel=kernel), *inputs)[0], inputs, waits
+    )
 
 
 def _region(inputs, waits, **params):

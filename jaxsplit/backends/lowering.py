@@ -1,4 +1,7 @@
-"""How runs are lowered for a CPU: as native code where that can be, and else by XLA."""
+"""How runs are lowered: for a CPU as native code, for an accelerator in the scalar form.
+
+Where that cannot be, XLA takes the jaxpr as it stands.
+"""
 
 import contextlib
 import functools
@@ -12,9 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.interpreters import mlir
 
 from jaxsplit.backends import interrupts
+from jaxsplit.backends.accelerator.batch import run_batch
 from jaxsplit.backends.interrupts import BODIES_AXIS, ORBITS_AXIS
 from jaxsplit.backends.native import orbits
 from jaxsplit.backends.native.processor import host
@@ -53,7 +58,7 @@ def in_one_piece(function: Callable[..., PyTree], state: PyTree, *args: PyTree) 
     """`function(*args)`, a whole run. If `state` is small, a CPU makes one call of all of it."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(state)]
     is_suited = all(map(is_small, shapes)) and sum(map(np.prod, shapes)) <= _MOST_NUMBERS
-    if is_suited and prefers_native():
+    if is_suited and _is_native_wanted():
         return as_region(function, *args)
     return function(*args)
 
@@ -99,14 +104,16 @@ class _Target(NamedTuple):
 
 @contextlib.contextmanager
 def _faults_left_to_xla() -> Iterator[None]:
-    """A fault of ours in making native code need not stop a run that XLA can take."""
+    """A fault of ours in making the scalar form need not stop a run that XLA can take."""
     try:
         yield
     except Unsupported:
         raise
     except Exception as error:
-        _LOG.warning("native code could not be made, which is a fault in jaxsplit", exc_info=True)
-        raise Unsupported(f"making native code raised {type(error).__name__}") from error
+        _LOG.warning(
+            "the scalar form could not be made, which is a fault in jaxsplit", exc_info=True
+        )
+        raise Unsupported(f"making the scalar form raised {type(error).__name__}") from error
 
 
 def _native_call(
@@ -178,5 +185,37 @@ def _lower_kernel(context: Any, *operands: Any, kernel: Kernel) -> Any:
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
+def _lower_for_accelerator(context: Any, *operands: Any, kernel: Kernel) -> Any:
+    def function(*leaves: Any) -> list[Any]:
+        return on_accelerator(*leaves, kernel=kernel, is_sharded=_Target.of(context).is_partitioned)
+
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def on_accelerator(*leaves: Any, kernel: Kernel, is_sharded: bool = False) -> list[Any]:
+    """The kernel as a GPU or TPU gets it: in the scalar form if that can be, else as it stands."""
+    if kernel.size is not None:
+        try:
+            _check_for_accelerator(kernel.size, kernel.lanes(leaves), is_sharded)
+            with _faults_left_to_xla():
+                jaxpr = jax.make_jaxpr(functools.partial(run_batch, kernel=kernel))(*leaves)
+            return jaxpr_as_fun(jaxpr)(*leaves)
+        except Unsupported as reason:
+            _LOG.info("XLA takes an accelerator's loop of steps as it stands, as %s", reason)
+    return run_whole(*leaves, kernel=kernel)
+
+
+def _check_for_accelerator(size: int, lanes: tuple[int, ...], is_sharded: bool) -> None:
+    if not _is_native_wanted():
+        raise Unsupported("JAXSPLIT_NATIVE is 0")
+    if size > _MOST_NUMBERS:
+        raise Unsupported(f"a step works on {size:,} numbers")
+    if not all(isinstance(length, int) and length for length in lanes):
+        raise Unsupported("the batch is empty, or its size is not known")
+    if lanes and is_sharded:
+        raise Unsupported("jit shards the batch, and not integrate_batch or shard_map")
+
+
+mlir.register_lowering(kernel_p, _lower_for_accelerator)
 mlir.register_lowering(region_p, _lower_region, "cpu")
 mlir.register_lowering(kernel_p, _lower_kernel, "cpu")

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsplit.backends.accelerator.pair_sums import fused_sum
 from jaxsplit.tracing.tiles import tiled, untiled
 from jaxsplit.trees import PyTree, part_of, total
 
@@ -18,7 +19,6 @@ Pair = Callable[[PyTree, PyTree], jax.Array]
 _DENSE_PAIRS = 1024  # up to here, all pairs at once beat any loop
 _CPU_TILE = 512  # targets whose sums stay in the first-level cache
 _CPU_BLOCK = 4  # sources taken in one pass over a tile
-_ACCELERATOR_BLOCK = 256  # sources taken in one kernel, over all targets at once
 
 
 def sum_over_sources(
@@ -41,7 +41,7 @@ def sum_over_sources(
         targets,
         _changing_together(sources),
         cpu=functools.partial(_tile_by_tile, pair),
-        default=functools.partial(_block_by_block, _dense, _ACCELERATOR_BLOCK, pair),
+        default=functools.partial(fused_sum, pair),
     )
 
 
@@ -67,12 +67,10 @@ def _unrolled(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
     return total(pair(targets, part_of(sources, np.s_[..., j])) for j in range(_count(sources)))
 
 
-def _block_by_block(
-    sum_block: Callable[..., jax.Array], size: int, pair: Pair, targets: PyTree, sources: PyTree
-) -> jax.Array:
+def _block_by_block(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
     # The backward pass computes each block again, where it would otherwise keep all N² terms.
-    block = jax.checkpoint(functools.partial(sum_block, pair), prevent_cse=False)
-    count = _count(sources)
+    block = jax.checkpoint(functools.partial(_unrolled, pair), prevent_cse=False)
+    count, size = _count(sources), _CPU_BLOCK
     head = count % size or size
     sums = block(targets, part_of(sources, np.s_[..., :head]))
     if head == count:
@@ -93,7 +91,7 @@ def _tile_by_tile(pair: Pair, targets: PyTree, sources: PyTree) -> jax.Array:
     size = 8 * math.ceil(count / number / 8)
 
     def one_tile(tile: PyTree) -> Any:
-        return _block_by_block(_unrolled, _CPU_BLOCK, pair, tile, sources)
+        return _block_by_block(pair, tile, sources)
 
     sums = lax.map(jax.checkpoint(one_tile, prevent_cse=False), tiled(targets, size, number))
     return untiled(sums, count)

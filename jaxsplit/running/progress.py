@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.tracing import loops
+from jaxsplit.tracing.host import tell_host
 
 _REPORTS = 100
 _WAYPOINT_BYTES = 2**28
@@ -45,7 +46,7 @@ def with_waypoints(ts: jax.Array, t: Any, row_bytes: int) -> jax.Array:
 def report(bar: Any, visit: Any, visits: int) -> None:
     """Tell the host of this visit, if it moves the bar."""
     before, after = (jnp.floor(n * (_REPORTS / visits) + 1e-3) for n in (visit, visit + 1))
-    loops.cond(after > before, lambda: jax.debug.callback(_show, bar, after), lambda: None)
+    loops.cond(after > before, lambda: tell_host(_show, bar, after), lambda: None)
 
 
 def _show(number: Any, done: Any) -> None:

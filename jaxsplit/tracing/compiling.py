@@ -148,7 +148,10 @@ def _uncached(function: Callable[..., Any], args: tuple[Any, ...], static: list[
     return jax.jit(on_leaves)(leaves)
 
 
-@functools.cache
 def is_on_cpu() -> bool:
-    """Whether programs run on a CPU by default. Only their speed may depend on it."""
-    return jax.default_backend() == "cpu"
+    """Whether a program that is traced now will run on a CPU, unless its inputs are elsewhere.
+
+    Only its speed may depend on that. What can wait until it is lowered asks for the platform then.
+    """
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"

@@ -3,7 +3,7 @@
 Reverse mode cannot pass a loop of unknown length, `custom_vjp` would break forward mode, and
 `vmap` puts the batch first, which XLA runs six times slower. So a loop is one opaque operation, a
 `Kernel`. Under `vmap` it takes the batch as lanes, a last axis on its operands. `differentiation`
-has its derivatives, and `backends` its lowering for a CPU.
+has its derivatives, and `backends` its lowerings.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching
 
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.loops import Form, in_form, varying
@@ -100,6 +100,10 @@ class Kernel:
         """`(width,)` if any of the flat operands has lanes, otherwise `()`."""
         pairs = zip(leaves, self.laned(leaves), strict=True)
         return next((leaf.shape[-1:] for leaf, has_lanes in pairs if has_lanes), ())
+
+    def as_jaxpr(self, types: Sequence[Any]) -> Any:
+        """The loop as an accelerator has it, for flat operands of these types."""
+        return jax.make_jaxpr(functools.partial(run_whole, kernel=self))(*types)
 
     def run_flat(self, on_cpu: bool, leaves: Sequence[Any]) -> PyTree:
         """The results of the loop itself, each with the lanes."""
@@ -205,5 +209,4 @@ kernel_p = Primitive("jaxsplit_loop")
 kernel_p.multiple_results = True
 kernel_p.def_impl(functools.partial(run_whole, on_cpu=True))
 kernel_p.def_abstract_eval(_result_types)
-mlir.register_lowering(kernel_p, mlir.lower_fun(run_whole, multiple_results=True))
 batching.primitive_batchers[kernel_p] = _batch

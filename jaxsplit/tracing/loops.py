@@ -12,7 +12,11 @@ from jax.interpreters import batching
 
 from jaxsplit.tracing.compiling import IS_OLD_JAX
 from jaxsplit.tracing.passes.barrier import stored
+from jaxsplit.tracing.work import work_of
 from jaxsplit.trees import PyTree, select
+
+# A large GPU does so many operations in a few milliseconds, which is some hundred waits.
+_WORK_IN_A_BLOCK = 3e10
 
 
 class Form(NamedTuple):
@@ -22,17 +26,24 @@ class Form(NamedTuple):
         is_native: Whether it is for one orbit of native code, where a branch costs next to nothing.
         interruptible: A `while_loop` that Ctrl-C can end, if a plain one is not that.
         is_alone: Whether native code has no other orbit, and so leaves its vectors empty.
+        orbits: If it is for one orbit of an accelerator's batch, how many that has; else 0.
     """
 
     is_native: bool = False
     interruptible: Callable[..., PyTree] | None = None
     is_alone: bool = False
+    orbits: int = 0
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether the loop is to be put in the scalar form."""
+        return self.is_native or self.orbits > 0
 
 
 _form = contextvars.ContextVar("form", default=Form())  # noqa: B039
-# It marks the test of a loop of steps, and is only ever traced for native code.
+# It marks the test of a loop of `steps` or of `repeat`, and is only traced for the scalar form.
 _steps_p = Primitive("jaxsplit_steps")
-_steps_p.def_abstract_eval(lambda test: test)
+_steps_p.def_abstract_eval(lambda test, **_: test)
 batching.defvectorized(_steps_p)
 
 
@@ -49,6 +60,11 @@ def in_form(form: Form) -> Iterator[None]:
 def has_idle_lanes() -> bool:
     """Whether work on a last axis of four costs little more than on one number."""
     return _form.get().is_alone
+
+
+def orbits_alongside() -> int:
+    """For how many orbits at once the memory that is asked for here will be set aside."""
+    return _form.get().orbits or 1
 
 
 def varying(tree: PyTree) -> PyTree:
@@ -86,13 +102,28 @@ def repeat(goes_on: Callable[..., Any], body: Callable[..., Any], carry: PyTree,
     """`while_loop`, asking whether to go on only after each `block` of turns.
 
     A GPU waits for the host on every turn of a loop of unknown length, but not within a block.
-    So `body` must leave a finished carry as it is.
+    So `body` must leave a finished carry as it is. A turn that takes far longer than a wait is a
+    block by itself, and so is one that waits anyway.
     """
+    if _form.get().orbits:
+        return _marked(goes_on, body, carry, block=block, is_steps=False)
+    if block == 1:
+        return while_loop(goes_on, body, carry)
+    carry = varying(carry)
+    turn = jax.jit(lambda carry: varying(body(carry)), inline=True)  # so that it is traced once
+    if work_of(jax.make_jaxpr(turn)(carry)) * block > _WORK_IN_A_BLOCK:
+        return while_loop(goes_on, turn, carry)
 
     def whole_block(carry: PyTree) -> PyTree:
-        return scan(lambda c, _: (body(c), None), carry, None, length=block)[0]
+        return scan(lambda c, _: (turn(c), None), carry, None, length=block)[0]
 
-    return while_loop(goes_on, body if block == 1 else whole_block, carry)
+    return while_loop(goes_on, whole_block, carry)
+
+
+def _marked(
+    goes_on: Callable[..., Any], body: Callable[..., Any], carry: PyTree, **mark: Any
+) -> Any:
+    return while_loop(lambda carry: _steps_p.bind(goes_on(carry), **mark), body, carry)
 
 
 def steps(
@@ -107,21 +138,31 @@ def steps(
     The run itself `is_main`, and not a search or a replay within it. Ctrl-C must be able to end it.
     """
     form = _form.get()
-    if form.is_native:
-        return while_loop(lambda carry: _steps_p.bind(goes_on(carry)), body, carry)
+    if form.is_scalar:
+        return _marked(goes_on, body, carry, block=block, is_steps=True)
     if is_main and form.interruptible:
         return form.interruptible(goes_on, body, carry)
     return repeat(goes_on, body, carry, block)
 
 
+def _mark_of(eqn: JaxprEqn) -> dict[str, Any]:
+    test = eqn.params["cond_jaxpr"].jaxpr.eqns
+    return next((inner.params for inner in test if inner.primitive is _steps_p), {})
+
+
 def is_loop_of_steps(eqn: JaxprEqn) -> bool:
     """Whether `steps` made this `while`."""
-    return any(inner.primitive is _steps_p for inner in eqn.params["cond_jaxpr"].jaxpr.eqns)
+    return _mark_of(eqn).get("is_steps", False)
+
+
+def block_of(eqn: JaxprEqn) -> int | None:
+    """The `block` of a `while` that `steps` or `repeat` made for the scalar form."""
+    return _mark_of(eqn).get("block")
 
 
 def rarely(condition: Any, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`select(condition, if_true(), otherwise)`. Native code skips what no lane needs."""
-    if _form.get().is_native and not jax.typeof(condition).shape:
+    if _form.get().is_scalar and not jax.typeof(condition).shape:
         return cond(condition, lambda: select(True, if_true(), otherwise), lambda: otherwise)
     return select(condition, if_true(), otherwise)
 

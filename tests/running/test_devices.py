@@ -162,6 +162,6 @@ def bodies(masses, x, v):
     [(batch, [(10**6, 3)] * 2), (bodies, [(10**6,), (10**6, 3), (10**6, 3)])],
     ids=["orbits", "bodies"],
 )
-def test_a_gpu_takes_a_million_at_once_where_a_cpu_takes_parts(function, shapes):
-    assert all(10**6 in shape for shape in roots_in_lowering(function, "cuda", *shapes))
+def test_a_gpu_takes_enough_at_once_to_fill_it_where_a_cpu_takes_parts(function, shapes):
+    assert all(max(shape) > 50_000 for shape in roots_in_lowering(function, "cuda", *shapes))
     assert not any(10**6 in shape for shape in roots_in_lowering(function, "cpu", *shapes))

@@ -10,7 +10,6 @@ from accelerator import traced_for_gpu
 
 import jaxsplit as js
 from jaxsplit.backends import interrupts, lowering
-from jaxsplit.gravity import pairs
 from jaxsplit.stepping import advance
 from jaxsplit.tracing.kernel import run_whole
 
@@ -93,14 +92,3 @@ def test_a_group_of_saved_times_has_second_derivatives():
     found = jax.hessian(lambda k: swing(k, 1.0, TIMES, dt=0.1).sum())(1.0)
     wanted = np.sum(TIMES * (np.sin(TIMES) - TIMES * np.cos(TIMES))) / 4
     np.testing.assert_allclose(found, wanted, rtol=1e-10)
-
-
-def test_pair_sum_over_blocks_of_sources_is_the_whole_sum():
-    targets, sources = np.linspace(0, 1, 7), np.linspace(2, 3, 600)
-
-    def in_blocks(targets, sources):
-        size = pairs._ACCELERATOR_BLOCK
-        return pairs._block_by_block(pairs._dense, size, lambda a, b: 1 / (b - a), targets, sources)
-
-    wanted = np.sum(1 / (sources - targets[:, None]), axis=1)
-    np.testing.assert_allclose(jax.jit(in_blocks)(targets, sources), wanted, rtol=1e-13)

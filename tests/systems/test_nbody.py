@@ -111,7 +111,7 @@ def test_test_particles_cost_only_their_pairs_with_massive_bodies():
     shape = jax.ShapeDtypeStruct((10_000, 3), "float64")
     text = jax.export.export(jax.jit(lambda x: kick(masses, x)), platforms=["cuda"])(shape)
     roots = re.findall(r"sqrt .*tensor<(\S+)xf64>", text.mlir_module())
-    assert roots == ["2x10000"]
+    assert roots == ["10000"] * 2
 
 
 @pytest.mark.slow

@@ -133,7 +133,7 @@ FUNCTIONS: dict[str, Callable[..., Complex | Value]] = {
     "abs": modulus,
     "sign": sign,
     "sqrt": sqrt,
-    "rsqrt": lambda z: 1 / sqrt(z),
+    **dict.fromkeys(("rsqrt", "jaxsplit_rsqrt"), lambda z: 1 / sqrt(z)),
     "exp": exp,
     "exp2": lambda z: exp(z * math.log(2)),
     "expm1": expm1,

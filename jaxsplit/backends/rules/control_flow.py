@@ -204,10 +204,12 @@ def _in_memory(op: Operation, aval: Any) -> View:
     return View.in_memory(op.builder, type_of(aval.dtype), aval.shape)
 
 
-def _platform_index(op: Operation) -> View:
-    number = next(
-        i for i, names in enumerate(op.params["platforms"]) if not names or "cpu" in names
-    )
+def platform_index(op: Operation, platform: str | None = "cpu") -> View:
+    """The branch for a platform. `None` is any accelerator, so it must not matter which."""
+    platforms = op.params["platforms"]
+    if platform is None and any(names and set(names) != {"cpu"} for names in platforms):
+        raise Unsupported("it has a branch for one kind of accelerator")
+    number = next(i for i, names in enumerate(platforms) if not names or platform in names)
     return View.of(op.builder, op.type, (), [constant_entry(op.builder, number, op.type)])
 
 
@@ -230,9 +232,13 @@ def _each_orbit(
 
 
 def _kernel(op: Operation, *operands: View) -> list[View]:
+    return nested_kernel(op, for_one_orbit(op.params["kernel"], op.builder.packs), operands)
+
+
+def nested_kernel(op: Operation, program: Any, operands: Sequence[View]) -> list[View]:
+    """The results of a kernel, given its jaxpr for one orbit."""
     kernel = op.params["kernel"]
-    program, lanes = for_one_orbit(kernel, op.builder.packs), kernel.lanes(operands)
-    if not lanes:
+    if not (lanes := kernel.lanes(operands)):
         return op.translation.run(program, operands)
     pairs = list(zip(operands, kernel.laned(operands), strict=True))
     return _each_orbit(
@@ -250,7 +256,7 @@ RULES: dict[str, Rule] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,
-    "platform_index": _platform_index,
+    "platform_index": platform_index,
     "jaxsplit_loop": _kernel,
     "jaxsplit_region": _region,
 }

@@ -257,7 +257,7 @@ _OF_REAL_NUMBERS: dict[str, Callable[..., Value]] = {
     "shift_right_arithmetic": _shift("ashr"),
     "population_count": lambda x: x.apply("ctpop"),
     **{name: operator.methodcaller("apply", name) for name in ("sqrt", "floor", "ceil")},
-    "rsqrt": lambda x: 1 / x.apply("sqrt"),
+    **dict.fromkeys(("rsqrt", "jaxsplit_rsqrt"), lambda x: 1 / x.apply("sqrt")),
     "exp": exponentials.exp,
     "log": exponentials.log,
 }

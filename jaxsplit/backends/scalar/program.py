@@ -62,7 +62,7 @@ def scalar_form(jaxpr: Any, batch: Batch, rules: Mapping[str, Rule]) -> Builder:
     return builder
 
 
-def needed_by(results: Iterable[Storage]) -> set[Any]:
+def needed_by(results: Iterable[Storage | Value]) -> set[Any]:
     """The values, storages, blocks, loops and branches on which these results depend."""
     needed: set[Any] = set()
     waiting: list[Any] = list(results)

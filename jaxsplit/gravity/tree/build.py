@@ -149,10 +149,11 @@ def build_tree(points: jax.Array) -> Tree:
 
     blank = Tree(*(jnp.zeros(shape, "int32") for shape in Tree.shapes(count)))
     root = _Level(0 * leaf, 0 * leaf + leaves, 0 * leaf + 1)
+    orders = lax.platform_dependent(coordinates, cpu=_sorted_by_keys, default=_sorted_orders)
     orders, level, tree = loops.while_loop(
         lambda state: (state[1].high - state[1].low).max() > 1,
         split_all,
-        (_sorted_orders(coordinates).reshape(axes, leaves, LEAF_SIZE), root, blank),
+        (orders.reshape(axes, leaves, LEAF_SIZE), root, blank),
     )
     contents = updated(updated(tree.contents, tree.parent, leaf), level.cell, -1 - leaf)
     return tree._replace(members=orders[0], leaf_cell=level.cell, contents=contents)
@@ -191,9 +192,14 @@ def _partitioned(orders: jax.Array, axis: jax.Array, cut: jax.Array) -> jax.Arra
 
 
 def _sorted_orders(coordinates: jax.Array) -> jax.Array:
-    """`argsort` of each row by its leading 32 bits or more.
+    places = lax.broadcasted_iota("int32", coordinates.shape, 1)
+    return lax.sort_key_val(coordinates, places)[1]
 
-    XLA sorts plain integers six times as fast as it sorts pairs. So each key holds some bits of
+
+def _sorted_by_keys(coordinates: jax.Array) -> jax.Array:
+    """The same by the leading 32 bits or more. A TPU would refuse its bitcast of 64 bits.
+
+    On a CPU, XLA sorts plain integers six times as fast as it sorts pairs. So each key holds some bits of
     a number and then its place, and narrow keys take several passes, as in a radix sort.
     """
     width = 8 * jax.dtypes.canonicalize_dtype(np.int64).itemsize

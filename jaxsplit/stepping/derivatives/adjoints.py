@@ -238,7 +238,7 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
     """
     moving, segment, on_cpu = point.parameters, point.parameters.tree, point.lanes.on_cpu
     numbers = _state_size(point) * math.prod(point.lanes.shape) * adjoint.segments
-    unit = _block(point)
+    numbers, unit = numbers * loops.orbits_alongside(), _block(point)
     length = max(min(_TAPE_NUMBERS[on_cpu] // max(numbers, 1), _LONGEST_TAPE) // unit, 1) * unit
 
     def record(carry: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxsplit.stepping.segments import Cotangent, Entry, EqualSteps, Segment, zero_if_unused
 from jaxsplit.stepping.stepper import Tick
@@ -146,9 +147,11 @@ class Chain(Segment):
         return self._turns.sum() if isinstance(self.links, EqualSteps) else 0
 
     def entry_at(self, turn: Any) -> Entry:
-        earlier = jnp.tril(jnp.broadcast_to(self._turns, (len(self), len(self))), -1).sum(1)
-        number = jnp.sum(earlier[1:] <= turn, dtype="int32")
-        own = (turn - earlier[number]).astype(self.links.count.dtype)
+        earlier, number = lax.cumsum(self._turns) - self._turns, jnp.int32(0)
+        for bit in reversed(range((len(self) - 1).bit_length())):  # by bisection
+            further = jnp.minimum(number + 2**bit, len(self) - 1)
+            number = jnp.where(row_at(earlier, further) <= turn, further, number)
+        own = (turn - row_at(earlier, number)).astype(self.links.count.dtype)
         entry = self.link(number).entry_at(own)
         return entry._replace(place=Place(number, own == 0, entry.place))
 

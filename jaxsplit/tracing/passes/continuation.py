@@ -29,20 +29,19 @@ _ANALYTIC = names("""
     broadcast_in_dim reshape squeeze transpose rev slice dynamic_slice dynamic_update_slice pad
     concatenate stack unstack split tile gather scatter select_n copy stop_gradient name
     log2 one_minus_square polynomial optimization_barrier pvary device_put debug_callback
-    jaxsplit_stored
-    debug_print
+    jaxsplit_stored jaxsplit_rsqrt debug_print
 """)
 _DECIDED_BY_REAL_PART = names(
     "eq ne lt le gt ge eq_to lt_to le_to sign floor ceil round is_finite argmax argmin"
 )
 _OUTSIDE_DOMAIN: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(names("sqrt rsqrt log log2"), lambda x: x < 0),
+    **dict.fromkeys(names("sqrt rsqrt jaxsplit_rsqrt log log2"), lambda x: x < 0),
     **dict.fromkeys(names("asin acos atanh"), lambda x: abs(x) > 1),
     "log1p": lambda x: x < -1,
     "acosh": lambda x: x < 1,
     "pow": lambda x, y: (x < 0) & (y % 1 != 0),
 }
-_DEFINED_FOR_SQUARES = names("sqrt rsqrt log log2 pow")
+_DEFINED_FOR_SQUARES = names("sqrt rsqrt jaxsplit_rsqrt log log2 pow")
 _KEEPS_SIGN = names("add mul div reduce_sum select_n broadcast_in_dim reshape squeeze")
 
 
