@@ -6,8 +6,9 @@ BIN := $(VENV)/bin
 # Compiling is most of the tests' time, and is a twentieth quicker with its heap in large pages.
 PYTEST = GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864 \
 	$(BIN)/python -m pytest -q -n auto --dist worksteal
+HAS_GPU = $(shell nvidia-smi -L 2>/dev/null | grep GPU)
 
-.PHONY: demo test test-slow test-all test-oldest oldest-environment lint docs bench
+.PHONY: demo test test-slow test-all test-oldest oldest-environment test-gpu lint docs bench
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
@@ -31,6 +32,14 @@ test-oldest:
 oldest-environment:
 	$(ON_OLDEST) .venv-oldest/has-test
 
+# With no GPU, XLA's compiler for one is asked what it makes of our programs. With one, they also run.
+test-gpu: VENV = .venv-gpu
+test-gpu: BIN = $(VENV)/bin
+test-gpu:
+	$(MAKE) --no-print-directory VENV=$(VENV) $(VENV)/has-gpu-compiler $(if $(HAS_GPU),$(VENV)/has-cuda)
+	JAX_PLATFORMS=cpu $(PYTEST) tests/gpu/test_compiled.py tests/backends/test_accelerator_form.py $(ARGS)
+	$(if $(HAS_GPU),JAX_PLATFORMS=cuda $(PYTEST) -n 0 tests/gpu/test_precisions.py tests/systems/test_contract.py)
+
 lint: $(VENV)/has-plot $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -39,7 +48,7 @@ lint: $(VENV)/has-plot $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/has-bench $(if $(shell nvidia-smi -L 2>/dev/null),$(VENV)/has-cuda)
+bench: $(VENV)/has-bench $(if $(HAS_GPU),$(VENV)/has-cuda)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:

@@ -27,6 +27,7 @@ WORKLOADS = [
     "transits",
     "tree",
     "tree_runs",
+    "throughput",
     "overhead",
     "memory",
     "first_result",

@@ -52,6 +52,7 @@ class Bench:
     cores: int
     timings: list[Timing] = dataclasses.field(default_factory=list)
     ratios: list[Ratio] = dataclasses.field(default_factory=list)
+    rates: dict[str, float] = dataclasses.field(default_factory=dict)
     _timed_once: list[tuple[Timing, Callable[[], Any]]] = dataclasses.field(default_factory=list)
 
     def contender(

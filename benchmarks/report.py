@@ -33,6 +33,8 @@ def print_workload(workload: str, result: Result, on_one_core: Result | None) ->
     for t in _best(result):
         figures = f"{t['seconds']:>12.4g}{t['compile_seconds']:>12.2f}{t['error']:>10.1e}"
         print(f"  {t['contender']:<36}{t['setting']:>12}{figures}")
+    for what, rate in result["rates"].items():
+        print(f"  {what}: {rate:.3g}")
     ratios = [Ratio(**ratio) for ratio in result["ratios"]]
     has_own_gain = workload == "tree_runs"
     if result["cores"] == 2 and on_one_core and result["device"] == "cpu" and not has_own_gain:

@@ -201,7 +201,7 @@ def on_accelerator(*leaves: Any, kernel: Kernel, is_sharded: bool = False) -> li
                 jaxpr = jax.make_jaxpr(functools.partial(run_batch, kernel=kernel))(*leaves)
             return jaxpr_as_fun(jaxpr)(*leaves)
         except Unsupported as reason:
-            _LOG.info("XLA takes an accelerator's loop of steps as it stands, as %s", reason)
+            _LOG.info("an accelerator takes a loop of steps as it stands, as %s", reason)
     return run_whole(*leaves, kernel=kernel)
 
 

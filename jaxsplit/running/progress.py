@@ -1,6 +1,7 @@
 """A progress bar that a compiled run moves, by a call to the host at each time it visits."""
 
 import contextlib
+import functools
 import itertools
 import threading
 from collections.abc import Iterator
@@ -10,8 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.stepping.advance import in_groups
+from jaxsplit.stepping.derivatives.adjoints import Adjoint
+from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.host import tell_host
+from jaxsplit.trees import PyTree
 
 _REPORTS = 100
 _WAYPOINT_BYTES = 2**28
@@ -41,6 +46,16 @@ def with_waypoints(ts: jax.Array, t: Any, row_bytes: int) -> jax.Array:
     low, high = jnp.minimum(ts.min(), t), jnp.maximum(ts.max(), t)
     fractions = (jnp.arange(count, dtype=ts.dtype) + 0.5) / max(count, 1)
     return jnp.concatenate([ts, jax.lax.stop_gradient(low + (high - low) * fractions)])
+
+
+def reporting(
+    bar: Any, wanted: int, course: Course, start: Position, adjoint: Adjoint
+) -> tuple[Position, PyTree]:
+    """`advance`, with a report at each target. Those after the `wanted` rows cost no side step."""
+    targets = course.targets._replace(is_waypoint=course.targets.row >= wanted)
+    return in_groups(
+        course._replace(targets=targets), start, adjoint, functools.partial(report, bar)
+    )
 
 
 def report(bar: Any, visit: Any, visits: int) -> None:

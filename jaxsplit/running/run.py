@@ -17,7 +17,7 @@ from jaxsplit.running.devices import check_room
 from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.extrapolators import extrapolator
-from jaxsplit.stepping.advance import advance, in_groups
+from jaxsplit.stepping.advance import advance
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
@@ -168,7 +168,7 @@ def _run(options: Options, job: Job) -> tuple[Solution, Any]:
     go: Callable[..., Any] = advance
     if job.bar is not None:
         ts = progress.with_waypoints(ts, start.cursor.shown[2], row_bytes)
-        go = functools.partial(in_groups, report=functools.partial(progress.report, job.bar))
+        go = functools.partial(progress.reporting, job.bar, job.ts.size)
     course = Course(start.stepper, start.rule, start.rule.targets(ts, position.node), row)
     end, rows = go(course, position, options.adjoint._replace(orbits=options.orbits))
     rows = jax.tree.map(lambda a: a[: job.ts.size].reshape(job.ts.shape + a.shape[1:]), rows)

@@ -131,6 +131,7 @@ def _with_derivatives(
     # A side step whose length was searched for gets its derivatives afterwards.
     is_searched = rule.miss(part_of(targets, 0), first.phase) is not None
     side = side.taken_if(visits.ok & (not is_searched))
+    side = side if targets.is_waypoint is None else side.taken_if(~targets.is_waypoint)
     own = jax.tree.map(in_turn, own_numbers(whole), own_numbers(side))
     ends = jax.tree.map(in_turn, visits.node.phase, (visits.node if is_searched else visits).phase)
 

@@ -78,7 +78,10 @@ def _is_ready(course: Course, carry: _Carry) -> Any:
     """Whether the present target can be recorded: it is reached, or it is out of reach."""
     tick, is_side_step = course.rule.propose(carry.position.node, carry.target, carry.approach)
     has_failed = _for_all_lanes(carry.position.status != Status.DONE, carry)
-    return carry.arrived | has_failed | (is_side_step & (tick.h == 0))
+    is_there = tick.h == 0
+    if carry.target.is_waypoint is not None:
+        is_there |= carry.target.is_waypoint
+    return carry.arrived | has_failed | (is_side_step & is_there)
 
 
 def _turn(course: Course, carry: _Carry) -> _Carry:

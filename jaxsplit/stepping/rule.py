@@ -30,6 +30,7 @@ class Target(NamedTuple):
     turns_back: Any  # whether the run returns to its start first, to set out the other way
     row: Any  # its place in ts
     plan: PyTree = None  # what the rule has worked out for it beforehand
+    is_waypoint: Any = None  # whether its row is not wanted, so that the node before it will do
 
 
 class Proposal(NamedTuple):

@@ -125,7 +125,7 @@ RUNS = {
     "complex": (KEPLER, PLANE, 2.0, {"dt": 0.1, "method": "r4_complex"}),
     "magnetic": (MIRROR, PLANE, 3.0, {"tol": 1e-6}),
     "regularized": (
-        js.regularized(KEPLER, monitor=lambda x: x @ x),
+        js.regularized(js.conservative(lambda t, x: -1 / jnp.linalg.norm(x))),
         PLANE,
         TIMES,
         {"dt": 0.1, "method": "r2"},

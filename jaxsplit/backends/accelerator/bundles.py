@@ -13,7 +13,7 @@ from jaxsplit.trees import PyTree, pytree, static
 
 @pytree
 class Bundle:
-    """A pytree of arrays of one `length`. It has a flat table for integers, and one for each other type."""
+    """A pytree of arrays of one `length`, in a flat table for integers and one for floats."""
 
     tables: dict[str, Any]
     length: int = static()

@@ -48,7 +48,10 @@ def _extreme(of_integers: Callable[..., Any], is_first: Callable[..., Any]) -> C
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(lax, name) for name in ["add", "sub", "mul", "div", "rem", "neg", "abs", "lt", "le", "eq", "ne"]},
+    **{
+        name: getattr(lax, name)
+        for name in ["add", "sub", "mul", "div", "rem", "neg", "abs", "lt", "le", "eq", "ne"]
+    },
     **{name: getattr(lax, f"bitwise_{name}") for name in ("and", "or", "xor")},
     "shl": lax.shift_left,
     "max": _extreme(lax.max, lax.gt),

@@ -1,7 +1,7 @@
 """The scalar form of a loop, as it suits a GPU or TPU.
 
-The stages of a step are written out, so that no loop parts them. Functions such as `log` stay whole,
-since the device has its own.
+The stages of a step are written out, so that no loop parts them. Functions such as `log` stay
+whole, since the device has its own.
 """
 
 import functools

@@ -147,9 +147,10 @@ class Pauses:
                 continue
             elif isinstance(part, Value) and part.op == "load" and part.detail[0] in overwritten:
                 self.kept.append(part)
-            elif isinstance(part, Loop) and part in counted:
-                if not overwritten.isdisjoint(structure.read(part)):
-                    self.kept += [part.carried[i] for i in structure.changing(part)]
+            elif (
+                isinstance(part, Loop) and part in counted and overwritten & {*structure.read(part)}
+            ):
+                self.kept += [part.carried[i] for i in structure.changing(part)]
 
 
 def _holds(statements: list[Statement], loop: Loop) -> bool:

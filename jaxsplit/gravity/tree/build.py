@@ -199,8 +199,9 @@ def _sorted_orders(coordinates: jax.Array) -> jax.Array:
 def _sorted_by_keys(coordinates: jax.Array) -> jax.Array:
     """The same by the leading 32 bits or more. A TPU would refuse its bitcast of 64 bits.
 
-    On a CPU, XLA sorts plain integers six times as fast as it sorts pairs. So each key holds some bits of
-    a number and then its place, and narrow keys take several passes, as in a radix sort.
+    On a CPU, XLA sorts plain integers six times as fast as it sorts pairs. So each key holds
+    some bits of a number and then its place, and narrow keys take several passes, as in a radix
+    sort.
     """
     width = 8 * jax.dtypes.canonicalize_dtype(np.int64).itemsize
     integer, count = np.dtype(f"int{width}"), coordinates.shape[1]
