@@ -1,13 +1,13 @@
-"""Compile for an H100 with no device, and count the kernels: python -m benchmarks.kernels [NAME ...].
+"""Compile for an H100 with no device, and count kernels: python -m benchmarks.kernels [NAME ...].
 
 It needs the `gpu-compiler` extra, and `JAX_PLATFORMS=cpu` on a machine with no GPU.
 """
 
 import functools
 import importlib.util
+import os
 import re
 import sys
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
@@ -67,7 +67,7 @@ def compiled(function: Callable[..., Any], *shapes: Any, dtype: str = "f8", **op
 
 
 def kernels_in_a_step(text: str) -> list[int]:
-    """For each loop of steps in a compiled program. A copy counts, and so does the loop's counter."""
+    """For each loop of steps in a compiled program. Copies count, as does the loop's counter."""
     parts = {part.split(" ", 1)[0]: part for part in re.split(r"\n(?=\S)", text)}
 
     def in_one_turn(loop: str) -> int:
@@ -132,13 +132,18 @@ WORK = {
 }
 
 
+def _cpu_seconds() -> float:
+    """With those of the assembler, which is a process of its own."""
+    return sum(os.times()[:4])
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print(f"{'':18}{'kernels a step':>16}{'target':>8}{'CPU seconds':>13}{'scratch, MB':>13}")
     for name in sys.argv[1:] or WORK:
-        began = time.process_time()
+        began = _cpu_seconds()
         program = WORK[name].compiled()
-        seconds, scratch = time.process_time() - began, program.memory_analysis().temp_size_in_bytes
+        seconds, scratch = _cpu_seconds() - began, program.memory_analysis().temp_size_in_bytes
         counts = ", ".join(map(str, kernels_in_a_step(program.as_text())))
         figures = f"{counts:>16}{WORK[name].target:>8}{seconds:>13.1f}{scratch / 1e6:>13.0f}"
         print(f"{name:18}{figures}", flush=True)

@@ -32,8 +32,8 @@ def _work_of_one(eqn: JaxprEqn) -> float:
     if name == "jaxsplit_loop":
         return work_of(params["kernel"].as_jaxpr([atom.aval for atom in eqn.invars]))
     if name == "jaxsplit_pair_sums":
-        targets, sources = (eqn.invars[i].aval for i in (0, -1))
-        return targets.size * sources.shape[-1] * work_of(params["pair"])  # type: ignore[attr-defined]
+        rows: list[Any] = [atom.aval for atom in eqn.invars]
+        return rows[0].size * rows[-1].shape[-1] * work_of(params["pair"])
     if name == "cond" and params.get("branches_platforms"):
         return work_of(params["branches"][-1])
     if inner := [work_of(part) for part in subprograms(eqn)]:

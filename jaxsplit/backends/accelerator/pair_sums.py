@@ -1,8 +1,8 @@
 """Sums over all pairs of bodies, with no table of the pairs in memory.
 
 XLA would put the r⁻³ of each pair in memory, rather than fuse it into the sums of three components.
-Here each thread adds up a few pairs that are written out, which leaves nothing to reduce. The sum is
-a primitive whose derivatives are such sums too.
+Here each thread adds up a few pairs that are written out, which leaves nothing to reduce. The sum
+is a primitive whose derivatives are such sums too.
 """
 
 import math
