@@ -26,7 +26,6 @@ from jaxsplit.tracing.jaxprs import names, scan_layout
 from jaxsplit.tracing.kernel import Kernel, run_whole
 from jaxsplit.tracing.work import work_of
 
-_MOST_WRITTEN_OUT = 50_000  # operations of one scan, before any are folded or shared
 _ARITHMETIC = names("""
     add add_any sub mul div neg square integer_pow eq ne lt le gt ge and or xor not max min clamp
     select_n real imag complex conj one_minus_square polynomial fma fmuladd convert_element_type
@@ -52,7 +51,7 @@ class Program(Builder):
     """A kernel for one orbit.
 
     Attributes:
-        writes_out: Whether short scans are written out.
+        written_out: A scan of at most so many operations is written out.
         inputs: The memory of each operand.
         outputs: The results. Each is small, or is the whole of its memory.
         constants: What each table holds.
@@ -62,10 +61,10 @@ class Program(Builder):
     """
 
     def __init__(
-        self, kernel: Kernel, laned: Sequence[bool], orbits: int, writes_out: bool
+        self, kernel: Kernel, laned: Sequence[bool], orbits: int, written_out: int
     ) -> None:
         super().__init__(packs=False)
-        self.orbits, self.writes_out = orbits, writes_out
+        self.orbits, self.written_out = orbits, written_out
         self.constants: dict[Storage, np.ndarray] = {}
         self.blocks: dict[Loop, int] = {}
         self.scans: set[Loop] = set()
@@ -150,8 +149,7 @@ def _scan(op: Operation, *operands: View) -> list[View]:
     shapes = (variable.aval.shape for variable in op.eqn.outvars)  # type: ignore[attr-defined]
     if length < 2:
         return rules.RULES["scan"](op, *operands)
-    is_short = length * work_of(body) <= _MOST_WRITTEN_OUT and all(map(is_small, shapes))
-    if not (is_short and _program(op).writes_out):
+    if length * work_of(body) > _program(op).written_out or not all(map(is_small, shapes)):
         results = rules.RULES["scan"](op, *operands)
         _program(op).scans.add(_program(op).latest_loop())
         return results

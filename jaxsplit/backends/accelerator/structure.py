@@ -17,15 +17,17 @@ from jaxsplit.backends.scalar.statements import (
 )
 from jaxsplit.tracing.kernel import Kernel
 
-_MOST_STATEMENTS = 20_000  # in a step. The time to compile one grows faster than they do
+# XLA's time to fuse a step grows much faster than the step, so a long one keeps its loop of stages.
+# Each attempt gives the operations of a scan that is written out, and the most statements in a step.
+_ATTEMPTS = (50_000, 4_000), (1_500, 20_000)
 
 
 def structure_of(kernel: Kernel, laned: list[bool], orbits: int) -> "Structure":
     """That of the kernel's program, with its stages written out unless they are too many."""
-    for writes_out in (True, False):
-        structure = Structure(Program(kernel, laned, orbits, writes_out))
+    for written_out, most in _ATTEMPTS:
+        structure = Structure(Program(kernel, laned, orbits, written_out))
         size = max((len(structure.within(loop)) for loop in structure.program.blocks), default=0)
-        if size <= _MOST_STATEMENTS:
+        if size <= most:
             return structure
     raise Unsupported(f"one stage of a step has {size:,} operations")
 
