@@ -95,6 +95,11 @@ class Reading:
         self._membership: Any = None
         self._checked = 0
 
+    @property
+    def jaxprs(self) -> list[Any]:
+        """Those that it has been traced to so far."""
+        return [program.jaxpr for program in self._programs.values()]
+
     def filled(self, numbers: Any) -> PyTree:
         """`(callee, args)`, with these numbers in them."""
         rest, places = iter(numbers), range(self._structure.num_leaves)
@@ -194,7 +199,7 @@ def _identity(leaf: Any) -> Any:
     return type(leaf), leaf if isinstance(leaf, Hashable) else id(leaf)
 
 
-def _is_ours(part: Any, depth: int = 4) -> bool:
+def _is_ours(part: Any, depth: int = 8) -> bool:
     """Whether it is a plain value, or library code that holds nothing of the user's."""
     if isinstance(part, str | int | float) or any(part is kind for kind in _CONTAINERS):
         return True

@@ -118,10 +118,12 @@ PLANETS = js.planetary([1.0, 1e-3, 1e-4])
 BODIES = [
     np.outer([1, 1.1], a).reshape(2, 3, 2) for a in ([0, 0, 1, 0, 0, 2], [0, 0, 0, 1, -0.7, 0])
 ]
-TIMES = np.r_[np.linspace(0.1, 3, 40), -1.0, 0.0]
+TIMES = np.r_[np.linspace(0.1, 3, 33), -1.0, 0.0]
 RUNS = {
     "fixed": (KEPLER, PLANE, TIMES, {"dt": 0.05, "method": "r2"}),
     "tolerance": (KEPLER, PLANE, TIMES, {"tol": 1e-8}),
+    "stopped": (KEPLER, PLANE, 3.0, {"tol": 1e-6, "stop": lambda state: state.x[0] + 0.2}),
+    "switched": (js.newtonian(lambda t, x: -jnp.sign(x - 0.2)), PLANE, 3.0, {"tol": 1e-6}),
     "complex": (KEPLER, PLANE, 2.0, {"dt": 0.1, "method": "r4_complex"}),
     "magnetic": (MIRROR, PLANE, 3.0, {"tol": 1e-6}),
     "regularized": (
@@ -170,7 +172,7 @@ def test_so_do_its_derivatives(name, way):
     wanted = jax.jit(slope)(1.0)
     jax.clear_caches()  # or the run would keep the form that it was traced in
     with traced_for_gpu():
-        found = as_on_gpu(functools.partial(slope))(1.0)
+        found = as_on_gpu(slope)(1.0)
     assert found == pytest.approx(wanted, rel=10 * RUNS[name][3].get("tol", 1e-12))
 
 
