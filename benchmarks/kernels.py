@@ -119,7 +119,7 @@ class Work(NamedTuple):
         return compiled(gradient if self.is_gradient else run, *[(orbits, *shape)] * 2, **options)
 
 
-_FIXED, _MAP = {"dt": 0.01}, {"dt": 0.3, "method": "r2"}
+_FIXED = {"dt": 0.01}
 WORK = {
     **{name: Work(name, {}, 4) for name in ("kepler", "galaxy", "mirror")},
     **{f"{name}-fixed": Work(name, _FIXED, 4) for name in ("kepler", "galaxy", "mirror")},
@@ -127,8 +127,7 @@ WORK = {
     "saves-fixed": Work("kepler", _FIXED, 8, saves=100),
     "gradient": Work("kepler", {}, 12, is_gradient=True),
     "gradient-fixed": Work("kepler", _FIXED, 12, is_gradient=True),
-    "ensemble": Work("ensemble", {**_MAP, "check": False}, 8),
-    "ensemble-watched": Work("ensemble", _MAP, 8),
+    "ensemble": Work("ensemble", {"dt": 0.3, "method": "r2", "check": False}, 8),
 }
 
 

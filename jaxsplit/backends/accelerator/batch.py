@@ -277,6 +277,6 @@ class _Batch:
     def _is_bundled(self, loop: Loop, pauses: Pauses) -> bool:
         structure = self.structure
         count = 2 * (len(structure.changing(loop)) + len(pauses.kept) + 1)
-        count += sum(value.op != "constant" for value in structure.from_outside(loop))
-        count += sum(type(part) is Store for part in structure.within(loop))
+        if stores := sum(type(part) is Store for part in structure.within(loop)):
+            count += stores + sum(a.op != "constant" for a in structure.from_outside(loop))
         return loop in self.structure.program.blocks and count > _MOST_ARRAYS
