@@ -1,5 +1,6 @@
 """Programs as a GPU would get them, run on the CPU."""
 
+import contextlib
 import functools
 from unittest import mock
 
@@ -13,10 +14,14 @@ from jaxsplit.stepping import advance
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
 from jaxsplit.tracing.region import written_out
 
+_is_for_gpu = jax.make_user_context(False)  # part of the key of JAX's caches
 
+
+@contextlib.contextmanager
 def traced_for_gpu():
-    """Within this, runs that have not been traced before are traced as they are for a GPU."""
-    return mock.patch.object(advance, "is_on_cpu", lambda: False)
+    """Within this, runs are traced as they are for a GPU."""
+    with mock.patch.object(advance, "is_on_cpu", lambda: False), _is_for_gpu(True):
+        yield
 
 
 def lowered_for_gpu(function, *args):
