@@ -18,7 +18,7 @@ from jaxsplit.backends.scalar.statements import (
 from jaxsplit.tracing.kernel import Kernel
 
 # XLA's time to fuse a step grows much faster than the step, so a long one keeps its loop of stages.
-# Each attempt gives the operations of a scan that is written out, and the most statements in a step.
+# Each attempt gives the most operations of a scan that is written out, and of the step.
 _ATTEMPTS = (50_000, 4_000), (1_500, 20_000)
 
 
