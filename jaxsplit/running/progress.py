@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.backends.host import tell_host
 from jaxsplit.stepping.advance import in_groups
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.host import tell_host
 from jaxsplit.trees import PyTree
 
 _REPORTS = 100

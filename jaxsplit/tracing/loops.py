@@ -12,7 +12,7 @@ from jax.interpreters import batching
 
 from jaxsplit.tracing.compiling import IS_OLD_JAX
 from jaxsplit.tracing.passes.barrier import stored
-from jaxsplit.tracing.work import work_of
+from jaxsplit.tracing.passes.work import work_of
 from jaxsplit.trees import PyTree, select
 
 # A large GPU does so many operations in a few milliseconds, which is some hundred waits.

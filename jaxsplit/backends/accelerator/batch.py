@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxsplit.backends.accelerator import stragglers
 from jaxsplit.backends.accelerator.bundles import Bundle, picked
-from jaxsplit.backends.accelerator.memory import Memory
+from jaxsplit.backends.accelerator.memory import DeviceMemory
 from jaxsplit.backends.accelerator.operations import chosen, computed, constant, spread
 from jaxsplit.backends.accelerator.program import parts_in
 from jaxsplit.backends.accelerator.structure import Pauses, Structure, structure_of
@@ -44,7 +44,7 @@ def run_batch(*leaves: Any, kernel: Kernel) -> list[Any]:
         if jnp.iscomplexobj(leaf):
             leaf = jnp.stack([leaf.real, leaf.imag], -2 if has_lanes else -1)
         arrays[storage] = jnp.ravel(leaf)
-    batch = _Batch(structure, Memory(count, arrays), {}, ())
+    batch = _Batch(structure, DeviceMemory(count, arrays), {}, ())
     batch.run(program.setup.statements, None)
     batch.shape = (count,)
     batch.run(program.orbit.statements, None)
@@ -68,7 +68,11 @@ class _Batch:
     """
 
     def __init__(
-        self, structure: Structure, memory: Memory, values: dict[Value, Any], shape: tuple[int, ...]
+        self,
+        structure: Structure,
+        memory: DeviceMemory,
+        values: dict[Value, Any],
+        shape: tuple[int, ...],
     ) -> None:
         self.structure, self.memory, self.values, self.shape = structure, memory, values, shape
         self.orbits: Any = None

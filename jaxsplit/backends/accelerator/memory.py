@@ -26,7 +26,7 @@ def is_shared(storage: Storage) -> bool:
     return storage.address.block.parent is None
 
 
-class Memory:
+class DeviceMemory:
     """The present array of each storage, for a batch of `count` orbits."""
 
     def __init__(self, count: int, arrays: dict[Storage, Any]) -> None:

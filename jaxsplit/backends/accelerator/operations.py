@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.backends.accelerator.program import RULES, Function, parts_in
+from jaxsplit.backends.accelerator.program import RULES, WholeFunction, parts_in
 from jaxsplit.backends.scalar.builder import Builder
 from jaxsplit.backends.scalar.entries import from_parts, part_types, type_of
 from jaxsplit.backends.scalar.program import needed_by
@@ -62,7 +62,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _function(function: Function, operands: Sequence[Any]) -> Any:
+def _function(function: WholeFunction, operands: Sequence[Any]) -> Any:
     rest = iter(alike(*operands))
     parts = (list(itertools.islice(rest, width)) for width in function.widths)
     arrays = (lax.complex(*both) if len(both) == 2 else both[0] for both in parts)

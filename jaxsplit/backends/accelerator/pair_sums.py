@@ -21,7 +21,7 @@ from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.differentiation import Moving
 from jaxsplit.tracing.jaxprs import trace, without_constants
-from jaxsplit.tracing.work import work_of
+from jaxsplit.tracing.passes.work import work_of
 from jaxsplit.trees import PyTree, part_of
 
 _OPERATIONS, _MOST_IN_A_TURN = 400, 16  # for each thread, so that they outlast its traffic

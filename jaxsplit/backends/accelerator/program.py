@@ -24,7 +24,7 @@ from jaxsplit.backends.scalar.views import View, is_small
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.jaxprs import names, scan_layout
 from jaxsplit.tracing.kernel import Kernel, run_whole
-from jaxsplit.tracing.work import work_of
+from jaxsplit.tracing.passes.work import work_of
 
 _ARITHMETIC = names("""
     add add_any sub mul div neg square integer_pow eq ne lt le gt ge and or xor not max min clamp
@@ -33,7 +33,7 @@ _ARITHMETIC = names("""
 """)
 
 
-class Function(NamedTuple):
+class WholeFunction(NamedTuple):
     """The `detail` of a value that one of JAX's operations computes.
 
     Attributes:
@@ -47,7 +47,7 @@ class Function(NamedTuple):
     part: int
 
 
-class Program(Builder):
+class DeviceProgram(Builder):
     """A kernel for one orbit.
 
     Attributes:
@@ -116,8 +116,8 @@ def _traced(kernel: Kernel, orbits: int) -> Any:
     return known[orbits]
 
 
-def _program(op: Operation) -> Program:
-    assert isinstance(op.builder, Program)
+def _program(op: Operation) -> DeviceProgram:
+    assert isinstance(op.builder, DeviceProgram)
     return op.builder
 
 
@@ -127,7 +127,7 @@ def _whole_function(op: Operation, *arrays: View) -> View:
 
     def entry(*entries: Entry) -> Entry:
         operands = [part for entry in entries for part in parts_of(entry)]
-        details = (Function(op.eqn.primitive, params, widths, part) for part in (0, 1))
+        details = (WholeFunction(op.eqn.primitive, params, widths, part) for part in (0, 1))
         pairs = zip(part_types(op.type), details, strict=False)
         return from_parts(
             [op.builder.op("function", *operands, type=t, detail=d) for t, d in pairs]

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsplit.backends.accelerator.program import Program
+from jaxsplit.backends.accelerator.program import DeviceProgram
 from jaxsplit.backends.scalar.statements import (
     Block,
     Branch,
@@ -25,7 +25,7 @@ _ATTEMPTS = (50_000, 4_000), (1_500, 20_000)
 def structure_of(kernel: Kernel, laned: list[bool], orbits: int) -> "Structure":
     """That of the kernel's program, with its stages written out unless they are too many."""
     for written_out, most in _ATTEMPTS:
-        structure = Structure(Program(kernel, laned, orbits, written_out))
+        structure = Structure(DeviceProgram(kernel, laned, orbits, written_out))
         size = max((len(structure.within(loop)) for loop in structure.program.blocks), default=0)
         if size <= most:
             return structure
@@ -35,7 +35,7 @@ def structure_of(kernel: Kernel, laned: list[bool], orbits: int) -> "Structure":
 class Structure:
     """Answers about one program. Statements that no result needs are left out of them all."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: DeviceProgram) -> None:
         self.program = program
         self.within = functools.cache(self._within)
 

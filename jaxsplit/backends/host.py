@@ -26,6 +26,12 @@ def _call(*numbers: Any, callback: Callable[..., None]) -> tuple[()]:
 
 
 def _lower(context: Any, *operands: Any, callback: Callable[..., None]) -> Any:
+    axes = context.module_context.axis_context
+    mesh = getattr(axes, "mesh", None)
+    is_manual = mesh is not None and set(axes.manual_axes) == set(mesh.axis_names)
+    if not is_manual and (mesh is not None or getattr(axes, "num_devices", 1) > 1):
+        # Where XLA shares out the work, only JAX's own call can name the device that makes it.
+        return mlir.lower_fun(lambda *a: jax.debug.callback(callback, *a) or ())(context, *operands)
     call = functools.partial(_call, callback=callback)
     types = context.avals_in, context.avals_out
     return mlir.emit_python_callback(context, call, None, operands, *types, has_side_effect=True)[0]
