@@ -240,11 +240,12 @@ def test_a_fused_pair_sum_and_its_derivatives_are_those_of_the_whole_table(way):
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_a_direct_sum_gives_the_run_and_the_gradient_of_a_cpu(dtype, caplog):
     x = np.random.default_rng(0).normal(size=(130, 3)).astype(dtype)
+    options = {"dt": 0.1, "method": "r2", "adjoint": "reversible"}
 
     @jax.value_and_grad
     def spread(scale):
         system = js.nbody(np.full(130, 0.01, dtype), G=scale, softening=0.1, min_distance=1e-4)
-        return (js.integrate(system, js.State(x, 0 * x), 0.3, dt=0.1, method="r2").v ** 2).sum()
+        return (js.integrate(system, js.State(x, 0 * x), 0.3, **options).v ** 2).sum()
 
     one = np.ones((), dtype)
     np.testing.assert_allclose(

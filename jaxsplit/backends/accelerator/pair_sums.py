@@ -73,7 +73,7 @@ def _written_out(*rows: Any, pair: Any, split: int) -> Rows:
     threads = min(max(1, _THREADS // targets[0].size), math.ceil(count / in_a_turn))
     turns = math.ceil(count / threads / in_a_turn)
     threads = math.ceil(count / turns / in_a_turn)
-    width = targets[0].shape[-1]
+    in_a_turn, width = math.ceil(count / turns / threads), targets[0].shape[-1]
     targets = tuple(jnp.tile(row, threads) for row in targets)
 
     def add(sums: Rows, first: Any) -> tuple[Rows, None]:
