@@ -150,7 +150,7 @@ def run(name, x, v):
 def test_a_batch_ends_where_native_code_does(name):
     def results(x, v):
         solution = run(name, x, v)
-        stop = jnp.where((solution.status == js.Status.STOPPED)[:, None], solution.final.x, 0)
+        stop = jnp.where(solution.status == js.Status.STOPPED, solution.final.x.T, 0)
         return solution.x, solution.v, solution.ok, solution.status, stop
 
     start = RUNS[name][1]  # native code interpolates rows, so a tolerance holds only tenfold

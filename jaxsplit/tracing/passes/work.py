@@ -25,15 +25,15 @@ def work_of(program: Any) -> float:
 
 def _work_of_one(eqn: JaxprEqn) -> float:
     name, params = eqn.primitive.name, eqn.params
+    types: list[Any] = [atom.aval for atom in eqn.invars]
     if name in _WAITING:
         return math.inf
     if name in _FREE:
         return 0
     if name == "jaxsplit_loop":
-        return work_of(params["kernel"].as_jaxpr([atom.aval for atom in eqn.invars]))
+        return work_of(params["kernel"].as_jaxpr(types))
     if name == "jaxsplit_pair_sums":
-        rows: list[Any] = [atom.aval for atom in eqn.invars]
-        return rows[0].size * rows[-1].shape[-1] * work_of(params["pair"])
+        return types[0].size * types[-1].shape[-1] * work_of(params["pair"])
     if name == "cond" and params.get("branches_platforms"):
         return work_of(params["branches"][-1])
     if inner := [work_of(part) for part in subprograms(eqn)]:
@@ -44,7 +44,7 @@ def _work_of_one(eqn: JaxprEqn) -> float:
     sizes = [getattr(atom.aval, "size", 0) for atom in (*eqn.outvars, *eqn.invars)]
     if name == "dot_general":
         summed = params["dimension_numbers"][0][0]
-        return sizes[0] * math.prod(eqn.invars[0].aval.shape[i] for i in summed)  # type: ignore[attr-defined]
+        return sizes[0] * math.prod(types[0].shape[i] for i in summed)
     if name == "gather" or name.startswith("scatter"):
         return sizes[0 if name == "gather" else -1]
     return sum(inner) if inner and name not in ("reduce", "sort") else max(sizes, default=0)
