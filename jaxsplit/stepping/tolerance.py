@@ -16,18 +16,17 @@ from jaxsplit.stepping.adaptive.controller import Controller, Decision, Memory
 from jaxsplit.stepping.adaptive.error_parts import size_exponent
 from jaxsplit.stepping.error_estimates import ErrorEstimator, Estimate
 from jaxsplit.stepping.events.jumps import SHORT_STEP, has_jumped
-from jaxsplit.stepping.events.switches import Changeover
+from jaxsplit.stepping.events.switches import BranchChange
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, Target, Trial
 from jaxsplit.stepping.segments import Entry, Segment
 from jaxsplit.stepping.stepper import Stepper, Tick
-from jaxsplit.systems.system import ErrorNorm, Phase
+from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving, mixture
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.lanes import with_lanes
-from jaxsplit.trees import PyTree, pytree, select, static
+from jaxsplit.trees import PyTree, pytree, select
 
-_CLOSE_TARGETS = 2  # steps
 _TANGENT_ALLOWANCE = 4  # a tangent has higher harmonics than its orbit
 
 
@@ -44,9 +43,6 @@ class Tolerance(StepRule):
     estimator: Estimator
     fraction_allowed: Flow | None  # see `System.fraction_allowed`
     limit: Flow | None = None  # see `Switching.limit`
-    measure: ErrorNorm | None = static(default=None)  # if targets may be interpolated
-
-    interpolates = property(lambda self: self.measure is not None)  # type: ignore[assignment]
 
     def first_memory(self) -> Memory:
         """That of a run which has taken no step. Its first trial is a mere guess."""
@@ -59,25 +55,6 @@ class Tolerance(StepRule):
 
     def elapsed(self, node: Node) -> Any:
         return node.memory.elapsed
-
-    def planned(self, targets: Target, start: Node) -> Target:
-        """With each one's distance from its nearest neighbour, and the last on its side."""
-        if not self.interpolates:
-            return targets
-        elapsed = lax.stop_gradient(targets.elapsed)
-        gaps = jnp.pad(abs(jnp.diff(elapsed)), 1, "edge")
-        last = jnp.where(targets.direction > 0, elapsed.max(), elapsed.min())
-        return targets._replace(plan=(jnp.minimum(gaps[:-1], gaps[1:]), last))
-
-    def is_inside(self, node: Node, target: Target) -> Any:
-        """Whether a target is to be interpolated in the next step.
-
-        That pays where targets are close together. No whole step is tried past the last, as the
-        force may be undefined there.
-        """
-        (gap, last), h = target.plan, self.next_length(node.memory)
-        rest, last = (target.direction * self.rest(node, t) for t in (target.elapsed, last))
-        return (rest > 0) & (rest < h) & (last > h) & (gap < _CLOSE_TARGETS * h)
 
     def rest(self, node: Node, elapsed: Any) -> Any:
         """The time from a node until so much has elapsed."""
@@ -104,7 +81,7 @@ class Tolerance(StepRule):
         self, node: Node, target: Target, approach: Any, proposal: Proposal, trial: Trial
     ) -> Review:
         tick, side = proposal
-        (stands, accepted, status, memory), changeover = self.control(
+        (stands, accepted, status, memory), branch_change = self.control(
             node.memory, tick, node.phase, trial, target.elapsed
         )
         # A whole step may stand where a shorter side step failed. The way back is then as good.
@@ -114,21 +91,21 @@ class Tolerance(StepRule):
         status = jnp.where(has_fault, trial.status, jnp.where(side, 0, status))
         memory = select(side, node.memory, memory)
         approach = (approach | side) & ~accepted & ~arrives
-        return Review(accepted, arrives, status, memory, approach, changeover)
+        return Review(accepted, arrives, status, memory, approach, branch_change)
 
     def control(
         self, old: Memory, tick: Tick, start: Phase, trial: Trial, goal: Any
-    ) -> tuple[Decision, Changeover | None]:
+    ) -> tuple[Decision, BranchChange | None]:
         """The controller's decision on a trial from `start`, and what switches if it is taken."""
-        fraction = self.fraction_allowed and self.fraction_allowed(start, trial.phase, tick.h)
-        changeover = None
+        fraction: Any = self.fraction_allowed and self.fraction_allowed(start, trial.phase, tick.h)
+        branch_change = None
         if self.limit is not None:
             # A step that nothing has limited yet may be of any length.
             usual = jnp.maximum(jnp.minimum(old.h, abs(old.elapsed)), abs(tick.h))
-            own, changeover = self.limit(tick.t0, tick.h, start, trial.phase, usual)
+            own, branch_change = self.limit(tick.t0, tick.h, start, trial.phase, usual)
             fraction = own if fraction is None else jnp.minimum(own, fraction)
         order = self.estimator.order if isinstance(self.estimator, ErrorEstimator) else 1
-        return Controller(self.dt, order).decide(old, tick, trial, fraction, goal), changeover
+        return Controller(self.dt, order).decide(old, tick, trial, fraction, goal), branch_change
 
     def segment(self, stepper: Stepper, start: Node, end: Node, target: Target) -> "AdaptiveSteps":
         h = lax.stop_gradient(_rest(start.memory, end.memory.elapsed) + end.memory.lost)
@@ -180,10 +157,10 @@ class AdaptiveSteps(Segment):
         return getattr(self.rule.estimator, "parts", 1)
 
     def tick(self, place: Any) -> Tick:
-        offset, h, is_last, changeover = place
+        offset, h, is_last, branch_change = place
         # Only the last step's length moves with the span.
         h += jnp.where(is_last, self.h - lax.stop_gradient(self.h), 0)
-        return Tick(self.t0 + offset, jnp.zeros((), self.count.dtype), h, changeover)
+        return Tick(self.t0 + offset, jnp.zeros((), self.count.dtype), h, branch_change)
 
     def begin(self, phase: Phase, moving: tuple[int, ...], lanes: tuple[int, ...]) -> _Cursor:
         memory = self.memory._replace(ideal=jnp.maximum(self.memory.ideal, self.memory.h))
@@ -201,10 +178,10 @@ class AdaptiveSteps(Segment):
         return cursor.status != Status.DONE
 
     def blank_entry(self, cursor: _Cursor) -> Entry:
-        h, changeover = cursor.memory.h, None
+        h, branch_change = cursor.memory.h, None
         if self.branches is not None:
-            changeover = Changeover(cursor.probe.w["branches"], h)
-        return Entry(cursor.is_finished, (h, h, cursor.is_finished, changeover))
+            branch_change = BranchChange(cursor.probe.w["branches"], h)
+        return Entry(cursor.is_finished, (h, h, cursor.is_finished, branch_change))
 
     def turn(
         self, cursor: _Cursor, phase: Phase, moving: tuple[int, ...]
@@ -214,17 +191,19 @@ class AdaptiveSteps(Segment):
         rest, h = still.h - offset, self.rule.next_length(old)
         # The margin keeps the rounding of `rest` from calling for one more step.
         is_last = abs(rest) <= h * (1 + 1e-4)
-        place = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last, None
+        place: Any = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last, None
         # A second derivative needs the phase's tangent, but none of what chooses the steps.
         end, *evidence = self._probed(self.tick(place), phase, cursor, moving)
         probe, estimate, probe_peaks = lax.stop_gradient(evidence)
         tick, (start, tried) = still.tick(place), lax.stop_gradient((phase, end))
         trial = Trial(tried, None, estimate, still.stepper.status(start, tried, tick.h))
         goal = old.elapsed + rest
-        (_, accepted, status, memory), changeover = self.rule.control(old, tick, start, trial, goal)
-        if changeover is not None:
-            branches = select(is_last, self.branches, changeover.branches)
-            place = *place[:3], changeover._replace(branches=branches)
+        (_, accepted, status, memory), branch_change = self.rule.control(
+            old, tick, start, trial, goal
+        )
+        if branch_change is not None:
+            branches = select(is_last, self.branches, branch_change.branches)
+            place = *place[:3], branch_change._replace(branches=branches)
 
         if self.rule.estimator.may_jump and (rates := still.stepper.rates_at(tick.t0)):
             is_short = accepted & (abs(tick.h) < SHORT_STEP * old.recent)

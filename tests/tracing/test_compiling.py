@@ -120,6 +120,14 @@ def strict_cases():
             lambda e: js.orbits.to_elements(1, *js.orbits.from_elements(1, [1, 2], e, 1, 2, 3, 4)).e
         )(0.5),
         "kepler": lambda: jax.jacfwd(lambda t: js.orbits.kepler(1, X, X[::-1], t)[0])(0.5),
+        "events": lambda: (
+            js.integrate(
+                js.newtonian(lambda t, x: -jnp.sign(x) * (t % 2 < 1.5)),
+                js.State(X[0] + 1.0, X[1]),
+                np.linspace(0, 1, 40),
+                stop=lambda state: 9 - state.x,
+            ).x
+        ),
         "fit": lambda: js.fit(lambda p: p * jnp.ones(3), 0.5, [1, 2, 3]).params,
     }
 
@@ -138,10 +146,14 @@ def strict_cases():
         "elements",
         "kepler",
         "fit",
+        "events",
     ],
 )
 @pytest.mark.unoptimized
-def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case):
+def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case, request):
+    # The check walks the whole heap at every trace, but leaves out what is frozen.
+    gc.freeze()
+    request.addfinalizer(gc.unfreeze)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         run = strict_cases()[case]
         with jax.checking_leaks():
@@ -157,7 +169,9 @@ def test_a_matrix_product_in_a_force_is_in_full_precision_unless_the_user_chose(
         run = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x)
         text = jax.export.export(run, platforms=["cuda"])(state).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all(f"precision = [{expected}, {expected}]" in line for line in products)
+    # The default may go unprinted.
+    found = [line.partition("precision = [")[2][:7] or "DEFAULT" for line in products]
+    assert set(found) == {expected}
 
 
 def test_a_loop_over_a_constant_in_a_closure_is_warned_of_once_and_keeps_few_programs(monkeypatch):
