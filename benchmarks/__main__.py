@@ -30,6 +30,7 @@ WORKLOADS = [
     "transits",
     "tree",
     "tree_runs",
+    "throughput",
     "overhead",
     "memory",
     "first_result",

@@ -1,5 +1,6 @@
 """Programs as a GPU would get them, run on the CPU."""
 
+import contextlib
 import functools
 from unittest import mock
 
@@ -8,15 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxsplit.backends.lowering import on_accelerator
 from jaxsplit.stepping import advance
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
-from jaxsplit.tracing.kernel import run_whole
 from jaxsplit.tracing.region import written_out
 
+_is_for_gpu = jax.make_user_context(False)  # part of the key of JAX's caches
 
+
+@contextlib.contextmanager
 def traced_for_gpu():
-    """Within this, runs that have not been traced before are traced as they are for a GPU."""
-    return mock.patch.object(advance, "is_on_cpu", lambda: False)
+    """Within this, runs are traced as they are for a GPU."""
+    with mock.patch.object(advance, "is_on_cpu", lambda: False), _is_for_gpu(True):
+        yield
 
 
 def lowered_for_gpu(function, *args):
@@ -104,7 +109,9 @@ def _scan(inputs, waits, *, jaxpr, length, reverse, num_consts=0, num_carry=0, f
 
 
 def _kernel(inputs, waits, *, kernel):
-    return _counted(trace(functools.partial(run_whole, kernel=kernel), *inputs)[0], inputs, waits)
+    return _counted(
+        trace(functools.partial(on_accelerator, kernel=kernel), *inputs)[0], inputs, waits
+    )
 
 
 def _region(inputs, waits, **params):

@@ -17,7 +17,7 @@ from jaxsplit.running.devices import check_room
 from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.extrapolators import LeapfrogExtrapolator, extrapolator
-from jaxsplit.stepping.advance import advance, in_groups
+from jaxsplit.stepping.advance import advance
 from jaxsplit.stepping.dense_rows import MANY_TIMES, DenseSteps
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
@@ -204,7 +204,7 @@ def _run(options: Options, job: Job) -> tuple[Solution, Any]:
     go: Callable[..., Any] = advance
     if job.bar is not None:
         ts = progress.with_waypoints(ts, start.cursor.shown[2], row_bytes)
-        go = functools.partial(in_groups, report=functools.partial(progress.report, job.bar))
+        go = functools.partial(progress.reporting, job.bar, job.ts.size)
     t, finder = jax.lax.stop_gradient(start.cursor.shown[2]), None
     if job.stop is not None:
         condition = Condition(job.stop, start.system)

@@ -238,6 +238,7 @@ def checkpointed(adjoint: Adjoint, point: Linearization, ct: Cotangent) -> Cotan
     """
     moving, segment, on_cpu = point.parameters, point.parameters.tree, point.lanes.on_cpu
     numbers = _state_size(point) * math.prod(point.lanes.shape) * adjoint.segments
+    numbers *= loops.orbits_alongside()
     unit, undoes = _block(point), adjoint.undoes_steps and segment.stepper.switched is None
     length = max(min(_TAPE_NUMBERS[on_cpu] // max(numbers, 1), _LONGEST_TAPE) // unit, 1) * unit
 
