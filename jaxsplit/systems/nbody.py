@@ -114,6 +114,10 @@ class NBody(System):
         """What `extra` is told of them."""
         return PresentBodies(self.masses, self.G, self.history)
 
+    @property
+    def has_test_particles(self) -> bool:
+        return len(self.massive) < np.shape(self.masses)[-1]
+
     def for_each_body(self, values: jax.Array) -> jax.Array:
         """N numbers, in the shape that multiplies the phase's x. So may a flow's length be."""
         return values[:, None]

@@ -260,6 +260,11 @@ class System:
         """A copy that shares its work over a `shard_map` axis, or `None` if that would not pay."""
         return None
 
+    @property
+    def has_test_particles(self) -> bool:
+        """Whether it is of N bodies, some of which pull on none and so may take their own steps."""
+        return False
+
     def inertia(self, x: PyTree) -> PyTree:
         """The mass that goes with each entry of x, in a form that broadcasts against it."""
         return jax.tree.map(lambda _: 1.0, x)

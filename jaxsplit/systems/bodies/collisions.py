@@ -40,6 +40,7 @@ class Collisional(Wrapper):
     equation = property(lambda self: self.base.equation)
     masses = property(lambda self: self.base.masses)
     G = property(lambda self: self.base.G)
+    has_test_particles = property(lambda self: self.base.has_test_particles)
 
     @property
     def name(self) -> str:
