@@ -12,7 +12,7 @@ ROWS = [
     ["tracing"],
     ["backends"],
     ["state"],
-    ["methods", "models"],
+    ["methods", "models", "paths"],
     ["gravity"],
     ["orbits"],
     ["potentials", "sample"],

@@ -4,6 +4,7 @@ A gap is the distance that is left before such an event. It counts as closed wit
 about 0, and is then so small that Newton's method gives the event's time to rounding.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,7 +30,8 @@ class Passage(NamedTuple):
 
 def dot(a: Any, b: Any) -> Any:
     """Over the first axis."""
-    return total(a[k] * b[k] for k in range(len(a)))
+    entry = functools.partial(lax.index_in_dim, keepdims=False)  # far quicker to trace than a[k]
+    return total(entry(a, k) * entry(b, k) for k in range(len(a)))
 
 
 def length(vector: Any) -> Any:

@@ -18,10 +18,10 @@ from jaxsplit.running.faults import (
     raise_for_shared,
     unfinite_starts,
 )
-from jaxsplit.running.integrate import runner_of_particles
+from jaxsplit.running.integrate import run_system
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import warn_of_trouble
-from jaxsplit.running.run import Job, Options, run
+from jaxsplit.running.run import Job, Options
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled_for
@@ -134,7 +134,7 @@ def _run(choices: Options, mesh: Mesh | None, axes: Axes, is_dealt: bool, job: J
         own, common = iter(batched), iter(shared)
         job = structure.unflatten(next(common if axis is None else own) for axis in axes)
         check_single(job)
-        return (runner_of_particles(choices, job) or run)(choices, job)
+        return run_system(choices, None, job)
 
     many = jax.vmap(one, (0, None))
     if mesh is not None:

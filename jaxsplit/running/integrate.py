@@ -88,7 +88,7 @@ def integrate(
         check=check,
     )
     check_single(job := devices.freed(job))
-    mesh = devices.mesh_for(job) if _gains_from_devices(options, job) else None
+    mesh = devices.mesh_for(job) if _gains_from_devices(job) else None
     with bar_number(progress) as bar:
         job = job._replace(bar=bar) if progress else job
         solution, last_good = interruptibly(lambda: _run(options, mesh, job))
@@ -96,25 +96,20 @@ def integrate(
     return solution
 
 
-def _gains_from_devices(options: Options, job: Job) -> bool:
-    if runner_of_particles(options, job):
-        return jax.process_count() > 1 or not prefers_native()
-    return job.system.spread_over(BODIES_AXIS) is not None
+def _gains_from_devices(job: Job) -> bool:
+    if job.system.spread_over(BODIES_AXIS) is not None:
+        return True
+    return job.system.has_test_particles and (jax.process_count() > 1 or not prefers_native())
 
 
-def runner_of_particles(options: Options, job: Job) -> Callable[..., Any] | None:
-    """`run_apart`, if the job has test particles that can take their own steps."""
-    if job.tol is None or not hasattr(job.system, "masses"):
-        return None
-    from jaxsplit.running import particles  # a third of the time to import, which few runs need
+def run_system(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
+    """`run`, with test particles on their own steps where they can be, and on these devices."""
+    if job.tol is not None and job.system.has_test_particles:
+        from jaxsplit.running import particles  # a third of the time to import, which few runs need
 
-    return particles.run_apart if particles.are_apart(options, job) else None
-
-
-def _run_on(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
-    if run_apart := runner_of_particles(options, job):
-        return run_apart(options, job, mesh)
-    if mesh is None:
+        if results := particles.run_with_particles(options, job, mesh):
+            return results
+    if mesh is None or job.system.spread_over(BODIES_AXIS) is None:
         return run(options, job)
 
     # Every device holds the whole state, and sums the forces on its share of the bodies.
@@ -129,4 +124,4 @@ def _check(options: Options, mesh: Mesh | None, job: Job) -> None:
     raise_for_run(*job[:6])
 
 
-_run = compiled(_run_on, (0, 1), _check)
+_run = compiled(run_system, (0, 1), _check)

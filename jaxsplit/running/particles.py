@@ -1,7 +1,7 @@
-"""Runs in which test particles take their own steps, as a batch in the massive bodies' field."""
+"""Runs in which test particles are a batch, each on its own steps, in the massive bodies' field."""
 
-import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,308 +9,234 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsplit.forces.bodies import History, PresentBodies
-from jaxsplit.forces.rows import acts_row_by_row, for_rows
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.running import devices, progress
 from jaxsplit.running.faults import run_faults
+from jaxsplit.running.particle_transforms import suited_to, transformable
 from jaxsplit.running.run import Job, Options, row_of, run
-from jaxsplit.running.windows import Frontier, Window, first_frontier, next_window
+from jaxsplit.running.windows import PIECES, Window, WindowStart, window_from
 from jaxsplit.state import Fates, Solution, State, Status
+from jaxsplit.stepping.resume import _form
 from jaxsplit.stepping.rule import Target, targets_in_order
-from jaxsplit.stepping.stepper import method_for
-from jaxsplit.systems.bodies.collisions import Collisional, as_collisional
-from jaxsplit.systems.bodies.mergers import Spheres
-from jaxsplit.systems.bodies.particle import Mortal, Particle
-from jaxsplit.systems.extra import extra_function
-from jaxsplit.systems.nbody import NBody
+from jaxsplit.systems.bodies.particle import Ending
+from jaxsplit.systems.bodies.subsets import Subsets
 from jaxsplit.systems.system import any_fault, in_working_precision
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.trees import PyTree, part_of, select, zeros_like
+from jaxsplit.trees import PyTree, exportable, part_of, select, zeros_like
 
-_MOST_MASSIVE = 256  # beyond this, reading the table costs far more than the pulls
-_FEW = 16  # in a batch of systems, up to this many particles are quicker on their system's steps
 _WORTH_SHARING = 128
 
 
-def are_apart(options: Options, job: Job) -> bool:
-    """Whether a job with a tolerance has test particles that can leave the others' steps."""
-    system: Any = job.system.base if isinstance(job.system, Collisional) else job.system
-    if not isinstance(system, NBody) or options.method.is_complex:
-        return False
-    # Any function might couple the particles, or treat them by their places among all N.
-    extra, massive = system.extra, system.massive
-    is_known = extra is None or (acts_row_by_row(extra.callee.force, massive) and 0 in massive)
-    most = min(_MOST_MASSIVE, system.masses.shape[-1] - 1)
-    return is_known and system.min_distance is None and len(system.massive) <= most
+@exportable
+class Checkpoint(NamedTuple):
+    """The `aux` of `Solution.final` at the time t: the present window, and each particle's node."""
+
+    t: Any
+    origin: Any  # from which windows count their elapsed time
+    direction: Any
+    start: WindowStart
+    nodes: State
+    fates: Fates | None
 
 
-def run_apart(options: Options, job: Job, mesh: Mesh | None = None) -> tuple[Solution, Any]:
-    """As `run`. Derivatives are those of the joint run, as a table of unknown length has none."""
+def run_with_particles(
+    options: Options, job: Job, mesh: Mesh | None
+) -> tuple[Solution, Any] | None:
+    """As `run`, for a job with a tolerance; or `None` if its particles must share their steps."""
     system, state = in_working_precision(job.system, job.state)
     system.check(state)
-    fates = Fates.of(state) if system.has_fates else None
-    job = job._replace(system=system, state=state.replace(aux=fates))
-    alone = functools.partial(_apart, options, mesh)
-    joint = functools.partial(_joint, options)
-
-    @own_settings()
-    def in_batch(count: int, is_batched: list[Job], job: Job) -> tuple[PyTree, PyTree]:
-        places = tuple(np.flatnonzero(jax.tree.leaves(is_batched)).tolist())
-        batch, is_small = Moving(job, places), len(_rows(system)[1]) <= _FEW
-        if is_small:
-            results = jax.vmap(lambda own: joint(batch.replaced(own)))(batch.values)
-        else:
-            results = jax.lax.map(lambda own: alone(batch.replaced(own)), batch.values)
-        return results, jax.tree.map(lambda _: True, results)
-
-    @own_settings()
-    def derivative(primals: tuple[Job], tangents: tuple[Job]) -> tuple[PyTree, PyTree]:
-        moving, dots = Moving.of(primals[0], tangents[0])
-        return moving.jvp(joint, dots)
-
-    batchable = jax.custom_batching.custom_vmap(lambda job: alone(job))
-    batchable.def_vmap(in_batch)
-    whole = jax.custom_jvp(lambda job: batchable(job))
-    whole.defjvp(derivative, symbolic_zeros=True)
-    return whole(job)
+    subsets = Subsets(system)
+    if options.method.is_complex or (reads_time := subsets.time_dependence(state)) is None:
+        return None
+    mesh = mesh if len(subsets.light) >= _WORTH_SHARING else None
+    job = job._replace(system=system, state=state)
+    return transformable(lambda job: _Run(options, reads_time, mesh, job).results(), options, job)
 
 
-def _joint(options: Options, job: Job) -> tuple[Solution, Any]:
-    """All on the same steps, with a `final` like that of `_apart`."""
-    solution, last_good = run(options, job)
-    ts = job.ts.reshape(-1)
-    row = targets_in_order(ts, job.state.t, 0, jnp.int32(0)).row[-1]
-    if job.save is None:
-        end = jax.tree.map(lambda a: a[row] if job.ts.ndim else a, (solution.x, solution.v))
-    else:
-        rest = run(options, job._replace(state=solution.final, ts=ts[row], save=None, bar=None))[0]
-        end = rest.x, rest.v
-    last = solution.final.replace(aux=solution.fates)
-    final = select(
-        solution.ok.reshape(-1)[row], State(end[0], end[1], ts[row], solution.fates), last
-    )
-    return dataclasses.replace(solution, final=final), last_good
+def _mapped(one: Callable[..., PyTree], mesh: Mesh | None, shared: PyTree, *own: Any) -> PyTree:
+    """`one(shared, *rows)` for each particle, with the devices taking them in turn."""
+    many = jax.vmap(lambda shared, own: in_one_piece(one, own[1].x, shared, *own), (None, 0))
+    if mesh is None:
+        return many(shared, own)
+    split, order = PartitionSpec(devices.AXIS), devices.interleaved(len(own[0]), mesh.size)
+    specs: Any = {"in_specs": (PartitionSpec(), split), "out_specs": split, "check_vma": False}
+    results = jax.shard_map(many, mesh=mesh, **specs)(shared, part_of(own, order))
+    return part_of(results, np.unique(order, return_index=True)[1])
 
 
-def _rows(system: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the massive bodies, and those of the particles."""
-    base = as_collisional(system).base
-    massive = np.array(base.massive, "int32")
-    return massive, np.setdiff1d(np.arange(base.masses.shape[-1], dtype="int32"), massive)
-
-
-class _Swarm(NamedTuple):
-    """The particles. One that is gone, or has failed, holds NaN and so takes no more steps."""
-
-    state: State
-    fates: Fates
-    failure: Any
-    failure_time: Any
+class _Particle(NamedTuple):
+    node: State  # from which it goes on. Once its run has ended this holds NaN, and takes no step
+    x: Any  # at the latest time
+    v: Any
+    ending: Ending
     step_error: Any
     steps: Any
 
 
-class _Parts:
-    """A job, cut into that of the massive bodies and that of each particle."""
+class _Progress(NamedTuple):
+    """Of the run to one side of its start."""
 
-    def __init__(self, options: Options, mesh: Mesh | None, job: Job) -> None:
-        self.options, self.job, self.whole = options, job, as_collisional(job.system)
-        self.massive, self.light = _rows(job.system)
-        self.mesh = mesh if len(self.light) >= _WORTH_SHARING else None
-        self.places = np.argsort(np.r_[self.massive, self.light]).astype("int32")
-        state, none = job.state, jnp.zeros_like(self.whole.base.masses)
-        blank = Fates(none + jnp.nan, none.astype("int32") - 1, none > 0, none)
-        self.fates = select(jnp.isnan(state.x).all(-1), state.aux or blank, blank)
-
-    def _extra(self, rows: Any) -> Any:
-        extra, count, massive = self.whole.base.extra, len(self.places), self.whole.base.massive
-        return extra and extra_function(for_rows(extra.callee.force, rows, count, massive))
-
-    def _with_one_particle(self, bodies: Spheres) -> PresentBodies:
-        masses, history = jnp.append(bodies.masses, 0), None
-        if self.job.system.has_fates:
-            host = None if bodies.host is None else jnp.append(bodies.host, len(bodies.host))
-            first = jnp.append(self.whole.masses[self.massive], 0)
-            history = History(jnp.append(bodies.is_there, True), first, host)
-        return PresentBodies(masses, self.whole.G, history)
-
-    def massive_job(self) -> Job:
-        base, state, rows = self.whole.base, self.job.state, self.massive
-        system = dataclasses.replace(
-            base,
-            masses=base.masses[rows],
-            softening=_of(base.softening, rows),
-            extra=self._extra(rows),
-            massive=range(len(rows)),
-        )
-        fates = None
-        if self.job.system.has_fates:
-            system = dataclasses.replace(self.whole, base=system, radii=_of(self.whole.radii, rows))
-            fates = part_of(self.fates, rows).renamed(self.places)
-        state = State(state.x[rows], state.v[rows], state.t, fates)
-        return self.job._replace(system=system, state=state, save=None, bar=None)
-
-    def _one(self, window: Window, t: Any, row: Any, state: State) -> tuple[Solution, Any, Any]:
-        """Take one particle to the time t. Also gives the time and the partner of its end."""
-        whole, bodies, job = self.whole, window.bodies, self.job
-        squares = whole.base.softening**2
-        squares = (_of(squares, row) + _of(squares, self.massive)) / 2
-        extra = self._extra(jnp.append(self.massive, row))
-        present = extra and self._with_one_particle(bodies)
-        system: Any = Particle(window.table, whole.G * bodies.masses, squares, extra, present)
-        if job.system.has_fates:
-            reach = (
-                0 * bodies.radii if whole.radii is None else bodies.radii + _of(whole.radii, row)
-            )
-            limit = jnp.full_like(t, jnp.inf) if whole.max_distance is None else whole.max_distance
-            system = Mortal(system, jnp.where(bodies.masses > 0, reach, 0), limit)
-        options = self.options
-        if options.method == method_for(job.system, None, True):
-            options = options._replace(method=method_for(system, None, True))
-        solution, last_good = run(options, Job(system, state, t, job.dt, None, job.tol, None, None))
-        ending = system.fate(solution.final) if job.system.has_fates else (last_good, jnp.int32(-1))
-        return solution, ending[0], ending[1]
-
-    def first_swarm(self, window: Window) -> _Swarm:
-        state, rows = self.job.state, self.light
-        zero, none = jnp.zeros(len(rows), state.t.dtype), jnp.zeros(len(rows), "int32")
-        state = State(state.x[rows], state.v[rows], zero)
-        # A blank cursor applies to no state, and gives the loop's carry its form.
-        form = jax.eval_shape(jax.vmap(self._one, (None, None, 0, 0)), window, zero[0], rows, state)
-        state = state.replace(aux=zeros_like(form[0].final.aux))
-        return _Swarm(state, part_of(self.fates, rows), none, zero, zero, none)
-
-    def advanced(self, old: _Swarm, window: Window, t0: Any, t: Any) -> tuple[_Swarm, State]:
-        """The swarm at its last nodes before the time t of a window from t0, and its state at t."""
-        many, own = jax.vmap(self._one, (None, None, 0, 0)), (self.light, old.state)
-        if self.mesh is None:
-            solution, end, partner = many(window, t, *own)
-        else:
-            whole, split = PartitionSpec(), PartitionSpec(devices.AXIS)
-            specs: Any = {"in_specs": (whole, whole, split, split), "out_specs": split}
-            many = jax.shard_map(many, mesh=self.mesh, check_vma=False, **specs)
-            order = devices.interleaved(len(self.light), self.mesh.size)
-            places = np.unique(order, return_index=True)[1]
-            results = many(window, t, *part_of(own, order))
-            solution, end, partner = part_of(results, places)
-        has_ended = solution.status == Status.COLLISION
-        has_failed = ~solution.ok & ~has_ended & (solution.status != Status.INVALID_INPUT)
-        fates = Fates(t0 + end, partner, partner < 0, 0 * end).renamed(self.massive)
-        final = solution.final
-        new = _Swarm(
-            final.replace(x=jnp.where(solution.ok[:, None], final.x, jnp.nan)),
-            select(has_ended, fates, old.fates),
-            jnp.where(has_failed, solution.status, old.failure),
-            jnp.where(has_failed, t0 + final.t, old.failure_time),
-            jnp.fmax(old.step_error, solution.step_error),
-            old.steps + solution.steps.astype("int32"),
-        )
-        return new, State(solution.x, solution.v, jnp.zeros_like(end), zeros_like(final.aux))
-
-    def joined(self, massive: PyTree, light: PyTree) -> PyTree:
-        return jax.tree.map(lambda *both: jnp.concatenate(both)[self.places], massive, light)
-
-    def state(self, t: Any, massive: State, light: State, swarm: _Swarm, is_over: Any) -> State:
-        """That of all the bodies. Until the run `is_over`, only those that are gone have fates."""
-        x, v = self.joined((massive.x, massive.v), (light.x, light.v))
-        if massive.aux is None:
-            return State(x, v, t)
-        fates = self.joined(massive.aux.renamed(self.massive), swarm.fates)
-        return State(x, v, t, select(jnp.isnan(x).all(-1) | is_over, fates, self.fates))
-
-    def row(self, t: Any, local: Any, window: Window, light: State, swarm: _Swarm) -> PyTree:
-        x, v = (jnp.where(window.bodies.is_there, u, jnp.nan).T for u in window.table.at(local))
-        state = self.state(t, State(x, v, t, window.fates), light, swarm, False)
-        masses = state.aux and self.joined(window.bodies.masses, 0 * swarm.step_error)
-        return row_of(state, masses, self.job.save, True) | {"ok": ~swarm.failure.any()}
-
-
-def _of(values: Any, rows: Any) -> Any:
-    """Of one value for all bodies, or one for each, those for these."""
-    return values[rows] if np.ndim(values) else values
-
-
-class _Tour(NamedTuple):
-    frontier: Frontier
-    swarm: _Swarm
-    visit: Any
+    start: WindowStart
+    particles: _Particle
+    massive: State  # at the latest time, on the user's clock
+    visit: Any  # the number of the next target
     rows: PyTree
+    step_error: Any  # of the massive bodies
+    steps: Any
 
 
-def _through_window(parts: _Parts, massive: Job, targets: Target, stop: Any, old: _Tour) -> _Tour:
-    """Record the targets before number `stop` that lie in the next window, and go to its end."""
-    start, goal, job = old.frontier.elapsed, targets.elapsed[stop - 1], parts.job
-    window, frontier = next_window(parts.options, massive, old.frontier, goal - start)
+class _Run:
+    def __init__(self, options: Options, reads_time: bool, mesh: Mesh | None, job: Job) -> None:
+        self.options, self.reads_time, self.mesh, self.job = options, reads_time, mesh, job
+        self.subsets = Subsets(job.system)
+        self.part = job._replace(system=self.subsets.system_of(), save=None, bar=None)
+        self.window = jax.jit(functools.partial(window_from, options, reads_time, self.part))
 
-    def visit(carry: tuple[Any, _Tour]) -> tuple[Any, _Tour]:
-        _, (_, swarm, visit, rows) = carry
-        target = part_of(targets, visit)
-        local = target.elapsed - start
-        saves = (visit < stop) & (target.direction * (local - window.span) <= 0)
-        local = jnp.where(saves, local, window.span)
-        swarm, there = parts.advanced(swarm, window, job.state.t + start, local)
-        place = jnp.where(saves, target.row, len(targets.t))
-        row = parts.row(target.t, local, window, there, swarm)
-        rows = jax.tree.map(lambda column, a: column.at[place].set(a, mode="drop"), rows, row)
-        swarm = swarm._replace(state=select(saves, swarm.state, there))
-        return saves, _Tour(frontier, swarm, visit + saves, rows)
+    def _one(self, window: Window, t: Any, row: Any, node: State) -> tuple[Solution, Ending]:
+        """One particle's run to the time t on the window's clock."""
+        system = self.subsets.particle(row, window.path, window.bodies)
+        job = self.part._replace(system=system, state=node, ts=t)
+        solution, last_good = run(suited_to(system, self.options), job)
+        return solution, system.ending(solution.status, solution.final, last_good)
 
-    carry = window.table.count > 0, old._replace(frontier=frontier)
-    new = loops.while_loop(lambda carry: carry[0], visit, carry)[1]
-    if job.bar is not None:
-        low, high = jnp.minimum(targets.elapsed.min(), 0), jnp.maximum(targets.elapsed.max(), 0)
-        done = abs(frontier.elapsed) + jnp.where(stop == len(targets.t), high - low - abs(goal), 0)
-        progress.report(job.bar, jnp.nan_to_num(jnp.round(100 * done / (high - low))) - 1, 100)
-    return new
+    def _advanced(self, shared: Any, row: Any, old: _Particle) -> _Particle:
+        window, t, epoch, is_window_end = shared
+        solution, ending = self._one(window, t, row, old.node)
+        node, has_ended = solution.final, ~solution.ok & ~jnp.isnan(old.node.x[0])
+        x, v = select(ending.stops_all, (node.x, node.v), (solution.x, solution.v))
+        afresh = State(x, v, window.following.state.t, zeros_like(node.aux))
+        node = select(is_window_end, afresh, node.replace(x=jnp.where(solution.ok, node.x, np.nan)))
+        ending = ending._replace(t=ending.t + epoch * ~ending.stops_all)
+        error = jnp.fmax(old.step_error, solution.step_error)
+        steps = old.steps + (solution.steps - ~is_window_end).clip(0).astype("int32")
+        return _Particle(node, x, v, select(has_ended, ending, old.ending), error, steps)
 
+    def _state(self, massive: State, particles: _Particle, is_over: Any = False) -> State:
+        """That of all the bodies. Until the run `is_over`, only those that are gone have fates."""
+        subsets, ending = self.subsets, particles.ending
+        x, v = subsets.joined((massive.x, massive.v), (particles.x, particles.v))
+        if massive.aux is None:
+            return State(x, v, massive.t)
+        fates = subsets.joined(massive.aux, ending.fate).renamed(subsets.massive)
+        is_new = subsets.joined(jnp.isnan(massive.x[:, 0]) | is_over, ending.is_removal)
+        return State(x, v, massive.t, select(is_new, fates, subsets.fates_in(self.job.state)))
 
-def _apart(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
-    parts, t0, count = _Parts(options, mesh, job), job.state.t, job.ts.size
-    massive = parts.massive_job()
-    invalid = any_fault(run_faults(*job[:6]))
-    frontier = first_frontier(massive, jnp.where(invalid, np.int32(Status.INVALID_INPUT), 0))
-    window = zeros_like(jax.eval_shape(lambda: next_window(options, massive, frontier, t0)[0]))
-    swarm = parts.first_swarm(window)
-    row = jax.eval_shape(lambda: parts.row(t0, t0, window, swarm.state, swarm))
-    row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
-    devices.check_room(count, options.orbits * row_bytes, options.shards)
-    missed = row_of(State(*[None] * 3), None, lambda _: zeros_like(row), False)["saved"]
-    rows = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (count,)), missed)
-    targets = targets_in_order(job.ts.reshape(-1), t0, 0, jnp.int32(0))
+    def _row(self, window: Window, massive: State, particles: _Particle, ok: Any = True) -> PyTree:
+        state = self._state(massive, particles)
+        masses = state.aux and self.subsets.joined(window.bodies.masses, 0 * particles.step_error)
+        return row_of(state, masses, self.job.save, ok) | {"ok": ~particles.ending.failure.any()}
 
-    def one_side(old: _Tour, visits: Any) -> tuple[_Tour, Any]:
-        tour = loops.while_loop(
-            lambda tour: (tour.visit < visits[1]) & (tour.frontier.status == Status.DONE),
-            functools.partial(_through_window, parts, massive, targets, visits[1]),
-            _Tour(
-                frontier._replace(step_error=old.frontier.step_error, steps=old.frontier.steps),
-                swarm._replace(step_error=old.swarm.step_error, steps=old.swarm.steps),
-                visits[0],
-                old.rows,
-            ),
+    def _through_window(self, targets: Target, side: Any, old: _Progress) -> _Progress:
+        """Record the targets that lie in the next window; and go to its end, if any are left."""
+        (origin, direction, last), start, job = side, old.start, self.job
+        epoch = (origin + start.elapsed) * (not self.reads_time)
+        window = self.window(start, epoch, direction)
+
+        def visit(carry: tuple[Any, Any, _Progress]) -> tuple[Any, Any, _Progress]:
+            _, end, now = carry
+            target, is_cut = part_of(targets, now.visit), now.start.status != Status.DONE
+            t = target.t if self.reads_time else (target.t - origin) - start.elapsed
+            saves = (direction * (t - end) <= 0) & (end != start.state.t) & ~is_cut
+            t, own = jnp.where(saves, t, end), (self.subsets.light, now.particles)
+            particles = _mapped(self._advanced, self.mesh, (window, t, epoch, ~saves), *own)
+            following, goes_back = select(saves, start, window.following), np.False_
+            if self.subsets.has_min_distance:
+                # A particle that comes so near ends the run, and all the others go back to then.
+                ends = jnp.where(particles.ending.stops_all, direction * particles.ending.t, np.inf)
+                goes_back, end = (
+                    (ends.min() < np.inf) & ~is_cut,
+                    jnp.minimum(ends.min(), direction * end) * direction,
+                )
+                status = jnp.where(goes_back | is_cut, int(Status.COLLISION), following.status)
+                particles, saves = select(goes_back, now.particles, particles), saves & ~goes_back
+                following = following._replace(status=status)
+            x, v = select(window.bodies.is_there[:, None], window.path.at(t), (np.nan, np.nan))
+            massive = State(x, v, jnp.where(saves, target.t, epoch + t), window.following.state.aux)
+            place, row = (
+                jnp.where(saves, target.row, job.ts.size),
+                self._row(window, massive, particles),
+            )
+            rows = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), now.rows, row)
+            steps = old.steps + window.steps_per_time * abs(t - start.state.t)
+            new = _Progress(following, particles, massive, now.visit + saves, rows, error, steps)
+            return goes_back | (saves & (new.visit < last)), end, new
+
+        error = jnp.fmax(old.step_error, window.step_error)
+        new = loops.while_loop(lambda carry: carry[0], visit, (True, window.path.t_end, old))[2]
+        if job.bar is not None:
+            offsets, done = targets.t - job.state.t, abs(new.massive.t - job.state.t)
+            whole = offsets.max(initial=0) - offsets.min(initial=0)
+            done += (whole - abs(offsets).max()) * (last == job.ts.size)  # the farther side is last
+            progress.report(job.bar, jnp.nan_to_num(jnp.round(100 * done / whole)) - 1, 100)
+        return new
+
+    def _first(self) -> _Progress:
+        job, t0, light = self.job, self.job.state.t, self.subsets.light
+        status = jnp.where(any_fault(run_faults(*job[:6])), np.int32(Status.INVALID_INPUT), 0)
+        massive, clock = self.subsets.state_of(job.state), t0 * self.reads_time
+        # The first length is a guess, short enough for any drift.
+        length = jnp.minimum(self.subsets.quickest_fall(massive), 1 / PIECES)
+        start = WindowStart(massive.replace(t=clock), 0 * t0, length, status)
+        window = zeros_like(jax.eval_shape(self.window, start, t0, t0))
+        x, v = job.state.x[light], job.state.v[light]
+        # A blank cursor applies to no state, and gives the loop's carry its form.
+        form, ending = jax.eval_shape(self._one, window, t0, 0, State(x[0], v[0], t0))
+        blank = form.final.aux, ending, form.step_error, np.int32(0)
+        aux, *rest = jax.tree.map(lambda a: jnp.zeros((len(x), *a.shape), a.dtype), blank)
+        particles = _Particle(State(x, v, jnp.full(len(x), clock), aux), x, v, *rest)
+        row = self._row(window, massive, particles, False) | {"ok": False}
+        row_bytes = sum(jnp.asarray(leaf).nbytes for leaf in jax.tree.leaves(row))
+        devices.check_room(job.ts.size, self.options.orbits * row_bytes, self.options.shards)
+        rows = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (job.ts.size,)), row)
+        return _Progress(start, particles, massive, jnp.int32(0), rows, window.step_error, 0 * t0)
+
+    def results(self) -> tuple[Solution, Any]:
+        """A run from a checkpoint first goes to its own start. Only if that gives the same state,
+        to the bit, are the system and the state as they were, and does the checkpoint apply."""
+        job, first, t0, count = self.job, self._first(), self.job.state.t, self.job.ts.size
+        fresh = Checkpoint(
+            t0, t0, t0, first.start, first.particles.node, self.subsets.fates_in(job.state)
         )
-        failures = jnp.append(tour.frontier.status, tour.swarm.failure)
-        times = jnp.append(t0 + tour.frontier.elapsed, tour.swarm.failure_time)
-        return tour, jax.tree.map(lambda a: a[jnp.argmax(failures > 0)], (failures, times))
+        kept = job.state.aux if _form(job.state.aux) == _form(fresh) else None
+        targets = targets_in_order(job.ts.reshape(-1), t0, 0, jnp.int32(0))
+        direction, applies = targets.direction[-1], np.False_
+        turn = jnp.sum(targets.direction != direction, dtype="int32")
+        sides = [(-direction, 0, turn), (direction, turn, count)]
+        if kept:
+            applies = (kept.t == t0) & (kept.direction != 0) & (first.start.status == Status.DONE)
+            sides.insert(0, (kept.direction, count, count + applies))
+            targets = Target(
+                jnp.append(targets.t, t0), None, None, None, jnp.append(targets.row, count)
+            )
 
-    turn = jnp.sum(targets.direction != targets.direction[-1], dtype="int32")
-    sides = jnp.array([[0, turn], [turn, count]], "int32")
-    (frontier, swarm, _, rows), ends = loops.scan(
-        one_side, _Tour(frontier, swarm, turn, rows), sides
-    )
-    status, last_good = jax.tree.map(lambda a: jnp.where(ends[0][1] > 0, a[1], a[0]), ends)
-    has_stopped = frontier.status != Status.DONE
-    t = jnp.where(has_stopped, t0 + frontier.elapsed, targets.t[-1])
-    final = parts.state(t, frontier.state, swarm.state, swarm, has_stopped)
-    rows = jax.tree.map(lambda column: column.reshape(job.ts.shape + column.shape[1:]), rows)
-    fields = {
-        "step_error": parts.joined(frontier.step_error, swarm.step_error),
-        "steps": jnp.maximum(frontier.steps, swarm.steps.max()).astype(
-            f"int{8 * t.dtype.itemsize}"
-        ),
-    }
-    return Solution(
-        job.ts, **rows, status=status, final=final, fates=final.aux, **fields
-    ), last_good
+        def to_one_side(carry: Any, side: Any) -> tuple[Any, Any]:
+            (old, applies, _), (direction, visit, last) = carry, side
+            direction = direction.astype(t0.dtype)
+            begun = select(applies & (direction == kept.direction), kept, fresh) if kept else fresh
+            particles = old.particles._replace(node=begun.nodes, ending=first.particles.ending)
+            new = loops.while_loop(
+                lambda now: (now.visit < last) & (now.start.status == Status.DONE),
+                functools.partial(self._through_window, targets, (begun.origin, direction, last)),
+                old._replace(start=begun.start, particles=particles, visit=visit),
+            )
+            if kept:
+                there, given = self._state(new.massive, new.particles), job.state
+                pair = (jnp.stack([state.x, state.v]) for state in (there, given))
+                applies &= (last <= count) | jnp.array_equal(*pair, equal_nan=True)
+            failures = jnp.append(new.start.status, new.particles.ending.failure)
+            times = jnp.append(new.massive.t, new.particles.ending.t)
+            return (new, applies, begun.origin), part_of((failures, times), (failures > 0).argmax())
+
+        carry, failures = loops.scan(to_one_side, (first, applies, t0), jnp.array(sides, "int32"))
+        status, last_good = (jnp.where(failures[0][-1] > 0, a[-1], a[-2]) for a in failures)
+        (end, _, origin), is_over = carry, carry[0].start.status != Status.DONE
+        final = self._state(end.massive, end.particles, is_over)
+        onward = (direction * ~is_over).astype(t0.dtype)
+        aux = Checkpoint(final.t, origin, onward, end.start, end.particles.node, final.aux)
+        steps = jnp.maximum(jnp.ceil(end.steps), end.particles.steps.max())
+        fields = jax.tree.map(lambda a: a.reshape(job.ts.shape + a.shape[1:]), end.rows) | {
+            "final": final.replace(aux=aux),
+            "step_error": self.subsets.joined(end.step_error, end.particles.step_error),
+            "steps": steps.astype(f"int{8 * t0.dtype.itemsize}"),
+        }
+        return Solution(job.ts, status=status, fates=final.aux, **fields), last_good

@@ -1,4 +1,4 @@
-"""A run as a function of time: Chebyshev series on pieces whose lengths follow the motion."""
+"""Make a run into a `Path`, on pieces whose lengths follow the motion."""
 
 import functools
 from typing import Any, NamedTuple
@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.arrays import as_float_array, is_concrete, whole_number
-from jaxsplit.astropy_units import times_in_units_of
+from jaxsplit.arrays import is_concrete, whole_number
 from jaxsplit.backends.lowering import in_one_piece
+from jaxsplit.paths import DEGREE, Path, nodes, to_series
 from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, row_maker, set_out
@@ -21,71 +21,15 @@ from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.loop import Course, Position
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.compiling import compiled, compiled_for, own_settings
+from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.tracing.differentiation import with_probe
-from jaxsplit.trees import PyTree, pytree, select
+from jaxsplit.trees import PyTree, select
 
-DEGREE = 16
-_NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
-_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, DEGREE))
-_MARGIN = 1 / 8  # of an end piece: the stages of another run's step reach past that run's ends
 _PIECES_AT_ONCE = 64
 _PIECES_WHEN_TRACED = 1024
 _MOST_PIECES = 2**20
 _SIDE_STEP_ROUNDINGS = 16
 _TANGENT_ALLOWANCE = 100
-
-
-@pytree
-class Path:
-    """Call it with a time, or an array of times, for the `State` there.
-
-    Attributes:
-        t0: The start of the span.
-        t_end: Its end, which is short of the one asked for unless `status` is `DONE`.
-        status: A `Status`, as in `Solution`.
-    """
-
-    t0: Any
-    t_end: Any
-    status: Any
-    starts: Any  # of the pieces, as distances from t0; infinite for those not in use
-    lengths: Any
-    series: tuple[PyTree, PyTree]  # for x and v; the axes begin with the piece and the degree
-
-    @own_settings()
-    def __call__(self, t: Any) -> State:
-        (t,) = times_in_units_of({}, t=as_float_array(t, "t"))
-        if all(map(is_concrete, (t, self.t0, self.t_end))):
-            low, high = sorted((float(self.t0), float(self.t_end)))
-            slack = 4 * np.finfo(self.lengths.dtype).eps * max(abs(low), abs(high))
-            if np.any((np.asarray(t) < low - slack) | (np.asarray(t) > high + slack)):
-                raise ValueError(
-                    f"this path spans t = {low:.10g} to {high:.10g}, with the status "
-                    f"{Status(int(self.status)).name}: ask for times within that, or make it longer"
-                )
-        x, v = _evaluate(self, t)
-        return State(x, v, t)
-
-
-@compiled
-def _evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
-    distance = jnp.where(path.t_end < path.t0, path.t0 - t, t - path.t0).astype(path.lengths.dtype)
-    piece = jnp.searchsorted(path.starts[1:], distance, side="right", method="scan_unrolled")
-    u = 2 * (distance - path.starts[piece]) / path.lengths[piece] - 1
-    reach = 1 + 2 * _MARGIN * (path.status == Status.DONE) + 8 * jnp.finfo(u.dtype).eps
-    u = jnp.where(abs(u) <= reach, u, jnp.nan)
-
-    def clenshaw(series: jax.Array) -> jax.Array:
-        terms = jnp.moveaxis(series[piece], u.ndim, 0)
-        z = u.reshape(u.shape + (1,) * (series.ndim - 2))
-        first = terms[-1]
-        second: Any = 0
-        for k in range(DEGREE - 1, 0, -1):
-            first, second = terms[k] + 2 * z * first - second, first
-        return terms[0] + (z * first - second)
-
-    return jax.tree.map(clenshaw, path.series)
 
 
 def path(
@@ -164,7 +108,7 @@ def _series(
     """The series through the rows at the times `ts`, and the position after them."""
 
     def transformed(rows: jax.Array) -> jax.Array:
-        matrix = _TO_SERIES.astype(jnp.finfo(rows.dtype).dtype)
+        matrix = to_series().astype(jnp.finfo(rows.dtype).dtype)
         return jnp.tensordot(matrix, rows - rows[0], 1).at[0].add(rows[0])
 
     course = course._replace(targets=course.rule.targets(ts, position.node))
@@ -215,7 +159,7 @@ def _try_pieces(
         rest = direction * (old.goal - old.t)
         length = jnp.where(rest <= old.length, rest, jnp.minimum(old.length, rest / 2))
         t = jnp.where(length == rest, old.goal, old.t + direction * length)
-        ts = (old.t + (t - old.t) * ((1 + _NODES) / 2).astype(t.dtype)).at[-1].set(t)
+        ts = (old.t + (t - old.t) * nodes().astype(t.dtype)).at[-1].set(t)
         # At a rest point the motion is smooth on any piece, but its derivatives are not.
         (series, end), probe = with_probe(fit, course, old.position, lax.stop_gradient(ts))
         still, probe = lax.stop_gradient((series, probe[0]))

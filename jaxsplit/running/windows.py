@@ -1,119 +1,114 @@
-"""Tabulate the massive bodies one window of time after another, so that memory stays bounded."""
+"""The massive bodies as a `Path`, over one window of time after another, so memory stays bounded.
 
+The windows depend on the start alone, and on no time that is asked for. Their pieces are equal and
+of a low degree, as each force on a particle must find one and sum it.
+"""
+
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jaxsplit.gravity.contacts import length
+from jaxsplit.backends.lowering import in_one_piece
+from jaxsplit.paths import DEGREE, Path, nodes, on_parts, to_series
 from jaxsplit.running.run import Job, Options, run
-from jaxsplit.state import Fates, State, Status
-from jaxsplit.systems.bodies import ephemeris
+from jaxsplit.state import Solution, State
 from jaxsplit.systems.bodies.collisions import as_collisional
-from jaxsplit.systems.bodies.ephemeris import BodyTable
 from jaxsplit.systems.bodies.mergers import Spheres
+from jaxsplit.trees import exportable, select
 
-PIECES = 256
-_ROUNDINGS = 64
-_SAMPLES_AT_ONCE = 2**15  # in pairs of bodies
+PIECES = 32
+_PARTS, _DEGREE_OF_PARTS = 6, 8  # such parts hold a piece to 1e-14 of its change
+_AIM, _MOST_GROWTH = DEGREE - 2.5, 64  # the degree that a piece should need; a factor on its length
+_ROUNDINGS = 32
 
 
-class Frontier(NamedTuple):
-    """How far the massive bodies have been tabulated. Each window has its own time, from 0."""
+@exportable
+class WindowStart(NamedTuple):
+    """The massive bodies at the start of a window, and the length for its pieces."""
 
-    state: State
+    state: State  # on the window's clock, which starts from 0 unless a force reads it
     elapsed: Any
-    pace: Any  # the longest window in which the pieces should meet the tolerance
-    obstacle: Any  # a span within which lies an event or a failure; or infinity
+    length: Any
     status: Any
-    step_error: Any
-    steps: Any
 
 
 class Window(NamedTuple):
     """A span, perhaps empty, in which the massive bodies neither merge nor escape."""
 
-    table: BodyTable
-    span: Any
-    bodies: Spheres  # at its start
-    fates: Fates | None
+    path: Path
+    bodies: Spheres
+    step_error: Any
+    steps_per_time: Any
+    following: WindowStart
 
 
-def _separations(x: Any) -> Any:
-    return jnp.where(jnp.eye(x.shape[1], dtype=bool), jnp.inf, length(x[:, None] - x[..., None]))
+def window_from(
+    options: Options, reads_time: bool, job: Job, start: WindowStart, epoch: Any, direction: Any
+) -> Window:
+    """Sample equal pieces, and keep those before the first bad one. The clock's 0 is at `epoch`.
 
-
-def first_frontier(job: Job, status: Any) -> Frontier:
-    """That of the job's start. The first pace is a guess, from the quickest free fall."""
-    system, t = as_collisional(job.system), job.state.t
-    bodies = system.recalled(job.state)[0]
-    apart = _separations(bodies.x)
-    fall = (apart * jnp.sqrt(apart / (system.G * bodies.masses))).min()
-    pace = PIECES * 4 * job.tol ** (1 / 9) * jnp.where(fall > 0, fall, jnp.inf)
-    state = job.state.replace(t=0 * t)
-    return Frontier(state, 0 * t, pace, t + jnp.inf, status, 0 * bodies.masses, jnp.int32(0))
-
-
-def next_window(options: Options, job: Job, old: Frontier, rest: Any) -> tuple[Window, Frontier]:
-    """Sample the longest span that is likely to do, and keep the pieces up to the first bad one.
-
-    An event spoils the pieces about it. Ever shorter windows close in on it, until it is so near
-    that the run which makes the next one takes it as having happened at the start.
+    An event or a failure spoils a piece, and the next window spans just that piece. So they close
+    in on it, until the clock cannot tell its two sides apart.
     """
-    eps, system = jnp.finfo(rest.dtype).eps, as_collisional(job.system)
-    span = jnp.minimum(jnp.minimum(old.pace, old.obstacle), abs(rest))
-    spacing = jnp.sign(rest) * span / (2 * PIECES)
-    ts = spacing * jnp.arange(2 * PIECES + 1, dtype=rest.dtype)
-    samples = run(options, job._replace(state=old.state, ts=ts))[0]
-    bodies = system.recalled(samples.state(0))[0]
-    is_there = bodies.is_there[:, None]
-    is_sound = samples.ok & (jnp.isnan(samples.x) != is_there).all((1, 2))
-    x = jnp.where(is_sound[:, None, None], jnp.where(is_there, samples.x, bodies.x.T), jnp.nan)
-    v = jnp.where(is_there, samples.v, 0)
+    t, real = start.state.t, start.length.dtype
+    eps, tiny = jnp.finfo(real).eps, jnp.finfo(real).tiny
+    shortest = eps * (2 * abs(t) + 1e-6 * abs(start.elapsed)) + tiny**0.5
+    # Each piece ends on a time that the clock can hold.
+    length = (abs(t) + jnp.maximum(start.length, shortest)) - abs(t)
+    places = np.append(np.arange(PIECES)[:, None] + nodes()[:-1], PIECES).astype(real)
+    job = job._replace(state=start.state, ts=t + direction * length * places)
 
-    def rates(sample: tuple[Any, Any]) -> tuple[Any, Any]:
-        def pull(x: Any, v: Any) -> Any:
-            return jnp.where(is_there, now.acceleration(0 * rest, x, v), 0)
+    def judged(samples: Solution) -> tuple[Window, Any]:
+        first = select(samples.ok[0], samples.state(0), start.state.replace(aux=samples.fates))
+        bodies, is_shortest = (
+            as_collisional(job.system).recalled(first)[0],
+            start.length <= shortest,
+        )
+        is_same = (jnp.isnan(samples.x[..., 0]) != bodies.is_there).all(1)
+        is_sound = _in_pieces(samples.ok & (is_same | is_shortest)).all(1)
+        # A body that is gone stays where it is parked.
+        rows = jnp.stack([samples.x, samples.v], 1)
+        rows = _in_pieces(jnp.where(jnp.isnan(rows), jnp.stack([bodies.x.T, bodies.v.T]), rows))
+        accuracy = jnp.maximum(job.tol, eps**0.83) + job.system.error_norm.force_error
+        degrees = _degrees(rows[:, :, 1], is_sound, accuracy + 4 * eps * abs(t) / length)
+        is_good = is_sound & ((degrees <= DEGREE - 2) | is_shortest)
+        count = jnp.argmin(jnp.append(is_good, False)).astype("int32")
+        span, is_blocked = (
+            direction * length * count.astype(real),
+            ~jnp.append(is_sound, True)[count],
+        )
 
-        return jax.jvp(pull, sample, (sample[1], pull(*sample)))
+        factor = jnp.minimum((_AIM / degrees.max()) ** 2, _MOST_GROWTH)
+        factor = jnp.where(is_shortest, 2, jnp.where(degrees.max() == DEGREE, 1 / 4, factor))
+        factor = jnp.where(is_blocked, 1 / (PIECES - 1), factor)
+        status = jnp.where(~samples.ok[0] | (is_blocked & is_shortest), samples.status, 0)
+        end, fates = select(count > 0, samples.state(DEGREE * count), first), samples.fates
+        if fates is not None:
+            fates = fates._replace(t=fates.t + epoch * ~jnp.isnan(start.state.x[:, 0]))
+        end = State(end.x, end.v, t + span * reads_time, fates)
+        following = WindowStart(end, start.elapsed + span, length * factor, status)
+        # A bad piece may hold a close pass that the run will never reach.
+        error = jnp.minimum(samples.step_error, jnp.where(count < PIECES, job.tol, jnp.inf))
+        path = Path(t, t + span, status, None, length / _PARTS, (None, None))
+        return Window(path, bodies, error, samples.steps / (PIECES * length), following), rows
 
-    now = system.among(bodies)
-    at_once = min(len(ts), max(1, _SAMPLES_AT_ONCE // len(is_there) ** 2))
-    higher = lax.map(rates, (x, v), batch_size=at_once)
-    place, speed, pull, jerk = (u.swapaxes(1, 2) for u in (x, v, *higher))
-    positions, errors = ephemeris.fitted(place, speed, pull, spacing)
-    velocities = ephemeris.fitted(speed, pull, jerk, spacing)[0]
+    window, rows = in_one_piece(judged, start.state.x, run(options, job)[0])
+    series = tuple(jnp.unstack(on_parts(rows, _PARTS, _DEGREE_OF_PARTS), axis=2))
+    return window._replace(path=dataclasses.replace(window.path, series=series))
 
-    size = _separations(bodies.x).min(0)
-    rounding = _ROUNDINGS * (length(bodies.x) + size) + 4 * span * length(bodies.v)
-    ratios = (errors / (job.tol * size + eps * rounding)).max(1)
-    count = jnp.argmin(jnp.append(ratios <= 1, False)).astype("int32")
-    table = BodyTable(positions, velocities, 2 * spacing, count)
-    covered = table.length * count.astype(rest.dtype)
 
-    factor = jnp.clip(0.85 * jnp.nanmax(ratios, initial=0) ** (-1 / 9), 0.25, 4)
-    pace = jnp.where((factor < 1) | (span == old.pace), span * factor, old.pace)
-    obstacle = jnp.where(old.obstacle > abs(covered), old.obstacle - abs(covered), jnp.inf)
-    is_blocked = jnp.isnan(jnp.append(ratios, 0)[count])
-    obstacle = jnp.where(is_blocked, 4 * abs(spacing), obstacle)
-    is_stuck = ~samples.ok[0] | (jnp.minimum(pace, obstacle) <= 1e-4 * eps * abs(old.elapsed))
-    failure = jnp.where(samples.status == 0, jnp.int32(Status.STEP_TOO_SMALL), samples.status)
+def _in_pieces(rows: Any) -> Any:
+    firsts = rows[:-1].reshape(PIECES, DEGREE, *rows.shape[1:])
+    return jnp.concatenate([firsts, rows[DEGREE::DEGREE, None]], 1)
 
-    fates = samples.fates
-    if fates is not None:
-        has_gone = jnp.isnan(old.state.x).all(-1)
-        fates = fates._replace(t=jnp.where(has_gone, fates.t, job.state.t + old.elapsed + fates.t))
-    state = samples.state(2 * count).replace(t=old.state.t, aux=fates)
-    new = Frontier(
-        jax.tree.map(
-            lambda a, b: jnp.where(samples.ok[0], a, b), state, old.state.replace(aux=fates)
-        ),
-        old.elapsed + covered,
-        pace,
-        obstacle,
-        jnp.where(is_stuck & (count < PIECES), failure, 0),
-        jnp.fmax(old.step_error, samples.step_error),
-        old.steps + (samples.steps * count // PIECES).astype("int32"),
-    )
-    return Window(table, covered, bodies, fates), new
+
+def _degrees(v: Any, is_sound: Any, accuracy: Any) -> Any:
+    """That which each piece needs. Velocities need more than positions, and have no origin."""
+    v, speed = jnp.where(is_sound[:, None, None, None], v - v[0, 0], 0), abs(v[0, 0]).max(1)
+    change = abs(v).max((0, 1, 3))
+    rounding = _ROUNDINGS * jnp.finfo(v.dtype).eps * (speed + (speed + change).mean())
+    terms = jnp.einsum("kj,pjbd->kpbd", to_series().astype(v.dtype), v)
+    counts = (abs(terms) > (accuracy * change + rounding)[:, None]).any((2, 3))
+    return (counts * np.arange(DEGREE + 1, dtype=v.dtype)[:, None]).max(0)

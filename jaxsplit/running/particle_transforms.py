@@ -1,0 +1,107 @@
+"""Batches and derivatives of a run whose test particles take their own steps.
+
+A particle's derivative by the massive bodies would pass through every coefficient of their path.
+So for derivatives it takes a copy of those bodies along, and the copies are an ordinary batch.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxsplit.methods.extrapolation import Extrapolation
+from jaxsplit.running.run import Job, Options, row_of, run
+from jaxsplit.state import Solution, State
+from jaxsplit.stepping.stepper import method_for
+from jaxsplit.systems.bodies.subsets import Subsets
+from jaxsplit.systems.system import System
+from jaxsplit.tracing.compiling import own_settings
+from jaxsplit.tracing.differentiation import Moving
+from jaxsplit.trees import PyTree, part_of, select, zeros_like
+
+_FEW = 16  # in a batch of more systems, so many particles are quicker on their system's steps
+
+Run = Callable[[Job], tuple[Solution, Any]]
+
+
+def suited_to(system: System, options: Options) -> Options:
+    """The options, with the kind of extrapolation that suits this part of the user's system."""
+    if not isinstance(method := options.method, Extrapolation):
+        return options
+    return options._replace(method=method_for(system, method.name, True, method.loosest))
+
+
+def transformable(values: Run, options: Options, job: Job) -> tuple[Solution, Any]:
+    """`values(job)`, which JAX can batch and differentiate. No derivative changes it by a bit."""
+
+    def on_shared_steps(job: Job) -> tuple[Solution, Any]:
+        solution, last_good = run(options, job)
+        blank = zeros_like(jax.eval_shape(values, job)[0].final.aux)._replace(fates=solution.fates)
+        return dataclasses.replace(solution, final=solution.final.replace(aux=blank)), last_good
+
+    @own_settings()
+    def in_batch(count: int, is_batched: list[Job], job: Job) -> tuple[PyTree, PyTree]:
+        batch = Moving(job, tuple(np.flatnonzero(jax.tree.leaves(is_batched)).tolist()))
+        if count > _FEW >= particles:
+            results = jax.vmap(lambda own: on_shared_steps(batch.replaced(own)))(batch.values)
+        else:
+            results = lax.map(lambda own: values(batch.replaced(own)), batch.values)
+        return results, jax.tree.map(lambda _: True, results)
+
+    @own_settings()
+    def derivative(primals: tuple[Job], tangents: tuple[Job]) -> tuple[PyTree, PyTree]:
+        results, (moving, dots) = whole(*primals), Moving.of(primals[0], tangents[0])
+        found = moving.jvp(lambda job: _by_copies(options, job, results[0]), dots)[1]
+        none, last_good = zero_from_primal(results, symbolic_zeros=True)
+        aux = none.final.aux._replace(fates=found["fates"])
+        found["final"] = jax.tree.structure(State(0, 0, 0, 0)).unflatten((*found["final"], aux))
+        return results, (Solution(**vars(none) | found), last_good)
+
+    particles = len(Subsets(job.system).light)
+    batchable = jax.custom_batching.custom_vmap(values)
+    batchable.def_vmap(in_batch)
+    whole = jax.custom_jvp(lambda job: batchable(job))
+    whole.defjvp(derivative, symbolic_zeros=True)
+    return whole(job)
+
+
+def _by_copies(options: Options, job: Job, known: Solution) -> dict[str, PyTree]:
+    """The fields of the solution that have derivatives."""
+    subsets, t0, ts = Subsets(job.system), job.state.t, job.ts.reshape(-1)
+    massive, count = len(subsets.massive), len(subsets.light)
+    # As many share a copy as cost what it does itself.
+    size = min(max(massive // 2, 1), count)
+    groups = subsets.light[np.minimum(np.arange(-(-count // size) * size), count - 1)]
+    t_end = lax.stop_gradient(known.final.t)
+    nearest = ts[jnp.argmin(abs(ts - t_end))]
+    ts = jnp.append(ts, jnp.where(nearest == t_end, nearest, t_end + (t0 - lax.stop_gradient(t0))))
+
+    def one(light: Any) -> PyTree:
+        system, state = subsets.system_of(light), subsets.state_of(job.state, light)
+        own = job._replace(system=system, state=state, ts=ts, save=None, bar=None)
+        solution = run(suited_to(system, options), own)[0]
+        x, v = (
+            rows.at[-1].set(jnp.where(solution.ok[-1], rows[-1], last))
+            for rows, last in ((solution.x, solution.final.x), (solution.v, solution.final.v))
+        )
+        rows = jax.tree.map(lambda a: a.swapaxes(0, 1), (x, v, solution.masses))
+        return rows, solution.fates
+
+    found = jax.vmap(one)(groups.reshape(-1, size))
+    light = jax.tree.map(lambda a: a[:, massive:].reshape(-1, *a.shape[2:])[:count], found)
+    rows, fates = subsets.joined(part_of(found, (0, slice(massive))), light)
+    x, v, masses = jax.tree.map(lambda a: a.swapaxes(0, 1), rows)
+    fates = fates and fates.renamed(subsets.massive)
+
+    def row(x: Any, v: Any, t: Any, masses: Any, ok: Any) -> PyTree:
+        then = fates and select(jnp.isnan(x[:, 0]), fates, subsets.fates_in(job.state))
+        return row_of(State(x, v, t, then), masses, job.save, ok)
+
+    rows = jax.vmap(row)(*part_of((x, v, ts, masses), slice(-1)), known.ok.reshape(-1))
+    rows = jax.tree.map(lambda a: a.reshape(job.ts.shape + a.shape[1:]), rows)
+    return rows | {"t": job.ts, "final": (x[-1], v[-1], ts[-1]), "fates": fates}
