@@ -26,7 +26,7 @@ def by_scipy(rows, ts, masses=MASSES, x=X, extra=None, event=None):
         apart = x[None] - x[:, None]
         cubes = (np.sum(apart**2, -1) + np.eye(len(m))) ** 1.5
         pull = np.einsum("j,ijk->ik", m, apart / cubes[..., None])
-        return np.r_[v, pull if extra is None else pull + extra(x, v)].ravel()
+        return np.r_[v, pull if extra is None else pull + extra(t, x, v)].ravel()
 
     events = event and (lambda t, y: event(y.reshape(2, -1, 3)[0]))
     tight = {"method": "DOP853", "rtol": 3e-14, "atol": 1e-16, "events": events}
@@ -70,6 +70,21 @@ def test_a_run_goes_on_from_final_and_loses_nothing_to_a_distant_epoch(run):
     np.testing.assert_allclose(rest.x[-1], run.x[-1], atol=2e-8)
 
 
+@pytest.mark.slow
+def test_a_resumed_run_has_the_same_bits_unless_anything_has_changed(run):
+    def on_from(state, system=js.nbody(MASSES)):  # noqa: B008
+        return js.integrate(system, state, TIMES[[2, 2, 3, 3]])
+
+    first = js.integrate(js.nbody(MASSES), START, [0.0, -1.0, 0.3, 1.7]).final
+    second = js.integrate(js.nbody(MASSES), first, [1.7, 1.8, 3.0, 3.9]).final
+    for state in (first, second):
+        np.testing.assert_array_equal(on_from(state).x[1:3], run.x[2:])
+    nudged = first.replace(x=first.x.at[4, 0].add(1e-15))
+    for state, system in ((nudged, js.nbody(MASSES)), (first, js.nbody(MASSES * 1.01))):
+        found, afresh = (on_from(a, system) for a in (state, state.replace(aux=None)))
+        np.testing.assert_allclose(found.x[0], afresh.x[0], atol=1e-14, rtol=0)
+
+
 def test_a_particle_that_falls_onto_a_point_is_lost_alone_and_aloud(run):
     x, v = X.copy(), V.copy()
     x[2], v[2], x[3], v[3] = [1e9, 0, 0], 0, [0, -1, 0], 0
@@ -104,6 +119,21 @@ def test_particles_that_hit_are_removed_alone(run, options):
 
 @pytest.mark.slow
 @pytest.mark.unoptimized
+def test_a_particle_within_min_distance_ends_the_run_for_all():
+    t = impacts()[1]
+    ts = np.array([0.2, t - 1e-6, t + 1e-6, 40.0])
+    stopped = js.integrate(js.nbody(MASSES, min_distance=0.02), START, ts)
+    assert stopped.status == js.Status.COLLISION
+    assert stopped.ok.tolist() == [True, True, False, False] and np.isnan(stopped.x[2:]).all()
+    assert_close(stopped.final.t, t, 1e-7)
+    wanted = by_scipy(np.arange(5), [ts[1], stopped.final.t])[:, 0]
+    np.testing.assert_allclose([stopped.x[1], stopped.final.x], wanted, atol=1e-10)
+    clear = js.integrate(js.nbody(MASSES, min_distance=1e-9), START, ts)
+    assert clear.ok.all() and clear.final.t == 40
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
 def test_massive_bodies_that_touch_stop_the_particles_too():
     masses = MASSES + [0, 1e-4, 0, 0, 0]
     t = by_scipy([0, 2, 1], [1.0], masses, event=lambda x: np.linalg.norm(x[2] - x[1]) - 0.02)
@@ -122,9 +152,35 @@ def test_extra_forces_act_on_each_particle_with_its_own_strength():
     force = js.forces.linear_drag(rates) + js.forces.outgassing(A1, m=2, k=0)
     force += js.forces.relativity(MASSES, 300.0)
     pushed = js.integrate(js.nbody(MASSES, extra=force), START, 2.0)
-    wanted = by_scipy(np.arange(5), [2.0], extra=jax.jit(lambda x, v: force(0.0, x, v)))
+    wanted = by_scipy(np.arange(5), [2.0], extra=jax.jit(lambda t, x, v: force(t, x, v)))
     np.testing.assert_allclose(pushed.x, wanted[0, 0], atol=1e-10)
     assert pushed.final.t == 2.0
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_force_of_ones_own_leaves_them_their_steps_unless_it_couples_them():
+    beta, relativity = np.array([0, 0.01, 0, 0.02, 0.03]), js.forces.relativity(MASSES, 300.0)
+
+    def light(t, x, v):
+        apart = x[1:] - x[0]
+        push = beta[1:, None] * apart / jnp.linalg.norm(apart, axis=1, keepdims=True) ** 3
+        return jnp.zeros_like(x).at[1:].set(push) + 1e-3 * jnp.sin(t - 7) * v
+
+    def together(t, x, v):
+        return 0.01 * (v.mean(0) - v)
+
+    for force, are_apart in ((relativity + light, True), (together, False)):
+        system, start = js.nbody(MASSES, extra=force), START.replace(t=7.0)
+        pushed, calm = (
+            js.integrate(system, start.replace(x=x), 9.0)
+            for x in (X, X + [[0], [1], [0], [0], [0]])
+        )
+        wanted = by_scipy(
+            np.arange(5), [2.0], extra=jax.jit(lambda t, x, v, f=force: f(t + 7, x, v))
+        )
+        np.testing.assert_allclose(pushed.x, wanted[0, 0], atol=1e-10)
+        assert np.array_equal(pushed.x[2:], calm.x[2:]) == are_apart
 
 
 @pytest.mark.slow
@@ -140,19 +196,37 @@ def test_derivatives_reach_the_particles_starts_and_the_planets_masses():
         return by_scipy([0, 2, 1], [1.0], masses, x)[0, 0, 2, 0]
 
     value, (by_mass, by_x) = jax.value_and_grad(end, (0, 1))(1e-3, X[1])
+    assert value == end(1e-3, X[1])
     assert_close(value, truth(0), 1e-11)
     assert_close(1e-3 * by_mass + 0.01 * by_x.sum(), (truth(1e-4) - truth(-1e-4)) / 2e-4, 1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("copies", [1, 20])
 @pytest.mark.unoptimized
-def test_a_batch_of_systems_with_particles_in_float32(run, copies):
+def test_a_close_pass_changes_no_other_particles_derivative_by_one_bit(run):
+    @jax.jit
+    def moved(x, v):
+        def rows(x):
+            return js.integrate(js.nbody(MASSES), js.State(x, v), TIMES[1:3]).x
+
+        return jax.jvp(rows, (x,), (np.ones_like(X) * [[0], [1], [2], [3], [4]],))
+
+    (value, slope), calm = moved(X, V), moved(X[[0, 4, 2, 4, 4]], V[[0, 4, 2, 4, 4]])[1]
+    np.testing.assert_array_equal(value, run.x[1:3])
+    np.testing.assert_array_equal(slope[:, 4], calm[:, 4])
+    ends = [by_scipy([0, 2, 4], TIMES[1:3], x=X + h * np.arange(5)[:, None]) for h in (1e-6, -1e-6)]
+    assert_close(slope[:, ::2], (ends[0] - ends[1])[:, 0] / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("copies", "pairs"), [(1, 10), (20, 1)])
+@pytest.mark.unoptimized
+def test_a_batch_of_systems_with_particles_in_float32(run, copies, pairs):
     rows = np.r_[0, 2, np.full(copies, 4)]
-    x, v = np.float32([X[rows], -X[rows]]), np.float32([V[rows], -V[rows]])
+    x, v = (np.float32([u[rows], -u[rows]] * pairs) for u in (X, V))
     batch = js.integrate_batch(js.nbody(MASSES[rows]), js.State(x, v), 4.0)
     assert batch.x.dtype == np.float32
-    np.testing.assert_allclose(batch.x, np.array([run.x[2, rows], -run.x[2, rows]]), atol=1e-4)
+    np.testing.assert_allclose(batch.x, [run.x[2, rows], -run.x[2, rows]] * pairs, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -144,14 +144,13 @@ class _Row:
     def _of_input(self, atom: Any, places: Places) -> Any:
         count, width = atom.aval.shape[0], math.prod(atom.aval.shape[1:])
         (row, entry), is_used = np.divmod(places, width), places != _UNUSED
-        position = np.full(count, len(self._shared))
-        position[self._shared] = range(len(self._shared))
-        is_foreign = (position[row] == len(self._shared)) & (row != np.arange(count)[:, None])
-        if (is_foreign & is_used).any():
+        is_own, own = (row == np.arange(count)[:, None]) | ~is_used, len(self._shared)
+        position = np.full(count, own)
+        position[self._shared] = range(own)
+        if not (is_own | (position[row] < own)).all():
             raise CouplesRows
-        # A shared row reads itself where every other row does, so that the place is a constant.
-        position = np.where((row == np.arange(len(row))[:, None]).all(0), -1, position[row])
-        places = position % (len(self._shared) + 1) * width + entry
+        # Where all read themselves, a shared row does so too, which makes the place a constant.
+        places = np.where(is_own.all(0), own, position[row]) * width + entry
         return self._taken(self._given[atom], np.where(is_used, places, _UNUSED))
 
     def _terms(
