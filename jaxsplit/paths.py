@@ -11,6 +11,7 @@ from jaxsplit.arrays import as_float_array, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.state import State, Status
 from jaxsplit.tracing.compiling import compiled, own_settings
+from jaxsplit.tracing.passes.switches import smooth
 from jaxsplit.trees import PyTree, pytree
 
 DEGREE = 16
@@ -68,7 +69,8 @@ class Path:
                     f"this path spans t = {low:.10g} to {high:.10g}, with the status "
                     f"{Status(int(self.status)).name}: ask for times within that, or make it longer"
                 )
-        x, v = _compiled_at(self, t)
+        with smooth():
+            x, v = _compiled_at(self, t)
         return State(x, v, t)
 
     @jax.jit

@@ -5,6 +5,7 @@ its result need. That is worked out for all N rows at once, as a table of places
 each. So it also shows whether any row reads another that it may not.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxsplit.tracing.jaxprs import as_written, evaluate, names, trace
+from jaxsplit.tracing.passes.switches import _is_in_jax, _is_separation, _is_smooth, smooth
 
 _ELEMENTWISE = names("""
     add add_any sub mul div rem neg integer_pow pow square sqrt rsqrt cbrt exp exp2 expm1 log log1p
@@ -53,7 +55,7 @@ def on_some_rows(
     """
     types = [jax.ShapeDtypeStruct((count, *a.shape[1:]), a.dtype) for a in arrays]
     nested = trace(function, *types)[0]
-    program = trace(lambda *inputs: evaluate(nested, inputs, as_written), *types)[0]
+    program = trace(lambda *inputs: evaluate(nested, inputs, _marked, None, _is_opened), *types)[0]
     (result,) = program.jaxpr.outvars
 
     def one(row: Any, *own: Any) -> jax.Array:
@@ -61,6 +63,16 @@ def on_some_rows(
         return _Row(program, shared, row, given).entries(result, _all_places(result))
 
     return jax.vmap(one)(jnp.asarray(rows), *arrays)
+
+
+def _is_opened(eqn: JaxprEqn) -> bool:
+    """A `jit` that means something to the search for switches stays whole."""
+    return not _is_separation(eqn) and (_is_in_jax(eqn) or not _is_smooth(eqn))
+
+
+def _marked(eqn: JaxprEqn, operands: Sequence[Any], **changed_params: Any) -> list[Any]:
+    with smooth() if _is_smooth(eqn) else contextlib.nullcontext():
+        return as_written(eqn, operands, **changed_params)
 
 
 def _all_places(atom: Any) -> np.ndarray:
@@ -128,10 +140,10 @@ class _Row:
                 else self.entries(a, _through(sources, places, len(shape)))
                 for a, sources in zip(eqn.invars, spread, strict=True)
             ]
-            return as_written(eqn, operands)[0]
+            return _marked(eqn, operands)[0]
         if name in _REDUCTIONS:
             terms = self._terms(eqn.invars[0], (), eqn.params["axes"], None, shape, places)
-            return as_written(eqn, [terms], axes=(1,))[0]
+            return _marked(eqn, [terms], axes=(1,))[0]
         if name == "dot_general":
             summed, batch = eqn.params["dimension_numbers"]
             sides = zip(eqn.invars, batch, summed, (False, True), strict=True)
@@ -180,7 +192,7 @@ class _Row:
                 if name == "scatter-add":
                     return np.asarray(lax.scatter_add(*operands, eqn.params["dimension_numbers"]))
                 outside = {"fill_value": 0} if name == "gather" else {}
-                return np.asarray(as_written(eqn, operands, **outside)[eqn.outvars.index(atom)])
+                return np.asarray(_marked(eqn, operands, **outside)[eqn.outvars.index(atom)])
 
         blank, parts = {i: 0 * _all_places(eqn.invars[i]) for i in moved}, []
         if name == "scatter-add" and arrived(blank | {2: blank[2] + 1}).max() > 1:
@@ -206,12 +218,12 @@ class _Row:
         operands = [self._whole(a) for a in eqn.invars]
         if any(a is None for a in operands):
             return None
-        return as_written(eqn, operands)[eqn.outvars.index(atom)]
+        return _marked(eqn, operands)[eqn.outvars.index(atom)]
 
     def _by_whole_operands(self, atom: Any) -> Any:
         """For any other operation. It works if no operand depends on a row that is not shared."""
         eqn = self._makers[atom]
         if id(eqn) not in self._known:
             operands = [self.entries(a, _all_places(a)[None]) for a in eqn.invars]
-            self._known[id(eqn)] = as_written(eqn, operands)
+            self._known[id(eqn)] = _marked(eqn, operands)
         return self._known[id(eqn)][eqn.outvars.index(atom)]
