@@ -36,6 +36,14 @@ v = random.normal([0, 0.22, 0], 0.02, (4096, 3))
 galaxy = js.conservative(js.potentials.milky_way("MWPotential2014"))
 print(js.integrate_batch(galaxy, js.State(x, v), np.linspace(200, 1000, 5)).x)
 """
+IMPACTS = """
+random = np.random.default_rng(0)
+masses = np.r_[1.0, 1e-3, np.zeros(500)]
+a, turn = np.r_[1.0, random.uniform(0.7, 1.3, 500)], np.exp(2j * np.pi * random.uniform(size=501))
+x, v = (np.pad(np.c_[z.real, z.imag], ((1, 0), (0, 1))) for z in (a * turn, 1j * turn / a**0.5))
+system = js.nbody(masses, radii=np.r_[0.005, 0.002, np.zeros(500)], max_distance=10.0)
+print(js.integrate(system, js.State(x, v), 40 * np.pi).fates.t)
+"""
 COMMAND = ["-m", "jaxsplit", "run", "solar-system", "--until", "1000yr"]
 # Each with its target: for the command the whole time, and for a script that beyond starting JAX.
 COMMANDS = {"the command, the first time": 4, "the command again": 2.3}
@@ -46,6 +54,7 @@ SCRIPTS = {
     "their gradient": (MANY + "print(jax.grad(end)(1.0))", 3),
     "the solar system": (PLANETS, 2),
     "4,096 stars": (STARS, 2.5),
+    "collisions and test particles": (IMPACTS, 7),
 }
 CASES = {
     "starting JAX": ["-c", START],

@@ -18,8 +18,8 @@ from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.bodies.mergers import Spheres
 from jaxsplit.trees import exportable, select
 
-PIECES = 32
-_PARTS, _DEGREE_OF_PARTS = 6, 8  # such parts hold a piece to 1e-14 of its change
+PIECES = 33  # native code loops over more than 32, where it would write out fewer
+_PARTS, _DEGREE_OF_PARTS = 8, 7  # such parts are as accurate as their piece
 _AIM, _MOST_GROWTH = DEGREE - 2.5, 64  # the degree that a piece should need; a factor on its length
 _ROUNDINGS = 32
 
