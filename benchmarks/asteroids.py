@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import rebound
 from scipy.spatial.transform import Rotation
 
 import jaxsplit as js
-from benchmarks.harness import TOLERANCES, Bench, Timing, timed
+from benchmarks.harness import TOLERANCES, Bench, Ratio, Timing, timed
 
 COUNT, SPAN, MISSES = 512, 50 * 365.25, 2
 GROUP, HYBRID_STEP = 64, 1.0
@@ -54,6 +55,13 @@ def with_rebound(x: np.ndarray, v: np.ndarray, name: str, group: int, setting: f
     return np.concatenate(ends)
 
 
+def gradient_cost(x: np.ndarray, v: np.ndarray, tol: float, forward_seconds: float) -> Ratio:
+    """That of the asteroids' ends, by the starts of all the bodies."""
+    gradient = jax.jit(jax.grad(lambda x, v: with_jaxsplit(x, v, tol).sum(), (0, 1)))
+    seconds, _ = timed(partial(gradient.lower(x, v).compile(), x, v))
+    return Ratio("the gradient, in forward runs", seconds / forward_seconds, 6.0, at_most=True)
+
+
 def run(bench: Bench) -> None:
     x, v = asteroids(COUNT)
     # At its default epsilon of 1e-9, IAS15 is itself over 150 km off after a few of the passes.
@@ -74,3 +82,4 @@ def run(bench: Bench) -> None:
     bench.take_turns()
     bench.faster(ours, peer, 4.0)
     bench.compiles_quickly(ours)
+    bench.ratios.append(gradient_cost(x, v, float(ours.setting), ours.seconds))

@@ -28,6 +28,12 @@ def to_series(degree: int = DEGREE) -> np.ndarray:
     return np.linalg.inv(chebvander(2 * nodes(degree) - 1, degree))
 
 
+def series_through(values: jax.Array) -> jax.Array:
+    """The series for values at the `nodes`, both along the first axis."""
+    matrix = to_series().astype(jnp.finfo(values.dtype).dtype)
+    return jnp.tensordot(matrix, values - values[0], 1).at[0].add(values[0])
+
+
 def on_parts(values: jax.Array, parts: int, degree: int) -> jax.Array:
     """From values at the `nodes` of each piece, series of a lower degree on its equal parts."""
     places = (np.arange(parts)[:, None] + nodes(degree)) / parts
@@ -56,7 +62,7 @@ class Path:
     status: Any
     starts: Any  # of the pieces, as distances from t0; infinite for those not in use
     lengths: Any  # with no `starts`, one for all
-    series: tuple[PyTree, PyTree]  # for x and v; the axes begin with the piece and the degree
+    series: PyTree  # for x and v; the axes begin with the piece and the degree
 
     @own_settings()
     def __call__(self, t: Any) -> State:
@@ -103,4 +109,27 @@ class Path:
         return jax.tree.map(summed, self.series)
 
 
-_compiled_at = compiled(Path.at)
+@pytree
+class PathWithParticles(Path):
+    """That of N bodies, of which each test particle has its own pieces."""
+
+    massive: Path
+    particles: Path  # a batch
+    epoch: Any  # from which those two count their time
+    places: Any  # of each body, among the massive ones and then the particles
+
+    def at(self, t: Any) -> tuple[PyTree, PyTree]:
+        t, end = t - self.epoch, self.t_end - self.epoch
+        both = self.massive.at(t), jax.vmap(Path.at, (0, None), -2)(self.particles, t)
+        is_cut = (self.status != Status.DONE) & ((t - end) * (self.t_end - self.t0) > 0)
+
+        def joined(*parts: jax.Array) -> jax.Array:
+            whole = jnp.concatenate(parts, -2)[..., self.places, :]
+            return jnp.where(is_cut[..., None, None], jnp.nan, whole)
+
+        return jax.tree.map(joined, *both)
+
+
+@compiled
+def _compiled_at(path: Path, t: Any) -> tuple[PyTree, PyTree]:
+    return path.at(t)

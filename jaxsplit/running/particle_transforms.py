@@ -5,14 +5,16 @@ So for derivatives it takes a copy of those bodies along, and the copies are an 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import zero_from_primal
+from jax.tree_util import Partial
 
 from jaxsplit.methods.extrapolation import Extrapolation
 from jaxsplit.running.run import Job, Options, row_of, run
@@ -22,11 +24,18 @@ from jaxsplit.systems.bodies.subsets import Subsets
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.trees import PyTree, part_of, select, zeros_like
+from jaxsplit.tracing.flow import Flow
+from jaxsplit.trees import PyTree, part_of, select
 
 _FEW = 16  # in a batch of more systems, so many particles are quicker on their system's steps
 
 Run = Callable[[Job], tuple[Solution, Any]]
+
+
+class _Ways(NamedTuple):
+    values: Run
+    on_shared_steps: Run
+    by_copies: Callable[..., PyTree]
 
 
 def suited_to(system: System, options: Options) -> Options:
@@ -41,43 +50,57 @@ def transformable(values: Run, options: Options, job: Job) -> tuple[Solution, An
 
     def on_shared_steps(job: Job) -> tuple[Solution, Any]:
         solution, last_good = run(options, job)
-        blank = zeros_like(jax.eval_shape(values, job)[0].final.aux)._replace(fates=solution.fates)
+        blank = traced.blank()[0].final.aux._replace(fates=solution.fates)
         return dataclasses.replace(solution, final=solution.final.replace(aux=blank)), last_good
 
+    @jax.custom_batching.custom_vmap
+    def batchable(ways: _Ways, job: Job) -> tuple[Solution, Any]:
+        return ways.values(job)
+
+    @batchable.def_vmap
     @own_settings()
-    def in_batch(count: int, is_batched: list[Job], job: Job) -> tuple[PyTree, PyTree]:
-        batch = Moving(job, tuple(np.flatnonzero(jax.tree.leaves(is_batched)).tolist()))
-        if count > _FEW >= particles:
-            results = jax.vmap(lambda own: on_shared_steps(batch.replaced(own)))(batch.values)
-        else:
-            results = lax.map(lambda own: values(batch.replaced(own)), batch.values)
+    def in_batch(count: int, is_batched: PyTree, ways: _Ways, job: Job) -> tuple[PyTree, PyTree]:
+        batch = Moving((ways, job), tuple(np.flatnonzero(jax.tree.leaves(is_batched)).tolist()))
+        shares = count > _FEW >= particles
+
+        def one(own: list[Any]) -> tuple[Solution, Any]:
+            ways, job = batch.replaced(own)
+            return (ways.on_shared_steps if shares else ways.values)(job)
+
+        results = jax.vmap(one)(batch.values) if shares else lax.map(one, batch.values)
         return results, jax.tree.map(lambda _: True, results)
 
+    whole = jax.custom_jvp(lambda ways, job: batchable(ways, job))
+
+    @functools.partial(whole.defjvp, symbolic_zeros=True)
     @own_settings()
-    def derivative(primals: tuple[Job], tangents: tuple[Job]) -> tuple[PyTree, PyTree]:
-        results, (moving, dots) = whole(*primals), Moving.of(primals[0], tangents[0])
-        found = moving.jvp(lambda job: _by_copies(options, job, results[0]), dots)[1]
+    def derivative(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        results, (moving, dots) = whole(*primals), Moving.of(primals, tangents)
+        known = results[0].final.t, results[0].ok
+        found = moving.jvp(lambda both: both[0].by_copies(both[1], *known), dots)[1]
         none, last_good = zero_from_primal(results, symbolic_zeros=True)
         aux = none.final.aux._replace(fates=found["fates"])
         found["final"] = jax.tree.structure(State(0, 0, 0, 0)).unflatten((*found["final"], aux))
         return results, (Solution(**vars(none) | found), last_good)
 
-    particles = len(Subsets(job.system).light)
-    batchable = jax.custom_batching.custom_vmap(values)
-    batchable.def_vmap(in_batch)
-    whole = jax.custom_jvp(lambda job: batchable(job))
-    whole.defjvp(derivative, symbolic_zeros=True)
-    return whole(job)
+    traced, particles = Flow.of(values, job), len(Subsets(job.system).light)
+    by_copies = functools.partial(_by_copies, options)
+    ways = _Ways(traced, Partial(on_shared_steps), Partial(lambda *args: by_copies(*args)))
+    # JAX's rules see only arguments, so traced numbers that a force closes over must become some.
+    if traced.captured:
+        copies = Flow.of(by_copies, job, job.state.t, job.ts > 0)
+        ways = _Ways(traced, Flow.of(on_shared_steps, job), copies)
+    return whole(ways, job)
 
 
-def _by_copies(options: Options, job: Job, known: Solution) -> dict[str, PyTree]:
-    """The fields of the solution that have derivatives."""
+def _by_copies(options: Options, job: Job, t_end: Any, ok: Any) -> dict[str, PyTree]:
+    """The fields that have derivatives, for a run that has reached t_end and these rows."""
     subsets, t0, ts = Subsets(job.system), job.state.t, job.ts.reshape(-1)
     massive, count = len(subsets.massive), len(subsets.light)
     # As many share a copy as cost what it does itself.
     size = min(max(massive // 2, 1), count)
     groups = subsets.light[np.minimum(np.arange(-(-count // size) * size), count - 1)]
-    t_end = lax.stop_gradient(known.final.t)
+    t_end = lax.stop_gradient(t_end)
     nearest = ts[jnp.argmin(abs(ts - t_end))]
     ts = jnp.append(ts, jnp.where(nearest == t_end, nearest, t_end + (t0 - lax.stop_gradient(t0))))
 
@@ -102,6 +125,6 @@ def _by_copies(options: Options, job: Job, known: Solution) -> dict[str, PyTree]
         then = fates and select(jnp.isnan(x[:, 0]), fates, subsets.fates_in(job.state))
         return row_of(State(x, v, t, then), masses, job.save, ok)
 
-    rows = jax.vmap(row)(*part_of((x, v, ts, masses), slice(-1)), known.ok.reshape(-1))
+    rows = jax.vmap(row)(*part_of((x, v, ts, masses), slice(-1)), ok.reshape(-1))
     rows = jax.tree.map(lambda a: a.reshape(job.ts.shape + a.shape[1:]), rows)
     return rows | {"t": job.ts, "final": (x[-1], v[-1], ts[-1]), "fates": fates}

@@ -1,6 +1,7 @@
 """Make a run into a `Path`, on pieces whose lengths follow the motion."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 
 from jaxsplit.arrays import is_concrete, whole_number
 from jaxsplit.backends.lowering import in_one_piece
-from jaxsplit.paths import DEGREE, Path, nodes, to_series
+from jaxsplit.paths import DEGREE, Path, nodes, series_through
 from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, row_maker, set_out
@@ -23,7 +24,7 @@ from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.tracing.differentiation import with_probe
-from jaxsplit.trees import PyTree, select
+from jaxsplit.trees import PyTree, part_of, select
 
 _PIECES_AT_ONCE = 64
 _PIECES_WHEN_TRACED = 1024
@@ -61,19 +62,32 @@ def path(
     if options.get("save") is not None:
         raise ValueError("a path keeps the whole state and takes no save=: apply that to path(t)")
     choices, job = prepare_until(system, state, t_end, **options)
+    make, made = functools.partial(_made, pieces), None
+    if job.tol is not None and job.system.has_test_particles:
+        from jaxsplit.running.particle_paths import path_with_particles  # as in `integrate`
+
+        made = path_with_particles(make, choices, job)
     # At a fixed step, the watch tells how accurate the pieces need be.
     watched = choices._replace(check=job.tol is None)
-    front = _first_front(watched, job)
-    parts: list[_Piece] = []
-    while not parts or not front.is_finished:
+    found, errors = made or make(lambda function, sizes, *own: function(watched, *sizes, job, *own))
+    report(
+        choices, job, Solution(None, None, None, None, found.status, step_error=errors), found.t_end
+    )
+    return found
+
+
+def _made(pieces: int | None, call: Callable[..., Any]) -> tuple[Path, Any]:
+    """A path and its `step_error`. `call` gives a function its options and its job, or a batch."""
+    front, parts = call(_first_front, ()), []
+    t0 = front.t
+    while not parts or not front.is_finished.all():
         is_open_ended = is_concrete(front.is_finished) and pieces is None
         count = _PIECES_AT_ONCE if is_open_ended else pieces or _PIECES_WHEN_TRACED
-        front, part, solution = _extend(watched, count, job, front)
+        front, part, errors = call(_extend, (count,), front)
         parts.append(part)
         if not is_open_ended or count * len(parts) >= _MOST_PIECES:
             break
-    report(choices, job, solution, front.t)
-    return _joined(parts, job.state.t, front, solution.status)
+    return _joined(parts, t0, front), errors
 
 
 class _Front(NamedTuple):
@@ -106,14 +120,9 @@ def _series(
     adjoint: Adjoint, course: Course, position: Position, ts: Any
 ) -> tuple[PyTree, Position]:
     """The series through the rows at the times `ts`, and the position after them."""
-
-    def transformed(rows: jax.Array) -> jax.Array:
-        matrix = to_series().astype(jnp.finfo(rows.dtype).dtype)
-        return jnp.tensordot(matrix, rows - rows[0], 1).at[0].add(rows[0])
-
     course = course._replace(targets=course.rule.targets(ts, position.node))
     end, rows = advance(course, position, adjoint)
-    return jax.tree.map(transformed, (rows["x"], rows["v"])), end
+    return jax.tree.map(series_through, (rows["x"], rows["v"])), end
 
 
 def _sizes(tree: PyTree) -> jax.Array:
@@ -134,16 +143,14 @@ def _excess(series: PyTree, allowed: Any) -> jax.Array:
 
 
 @compiled_for(0, 1)
-def _extend(
-    options: Options, count: int, job: Job, front: _Front
-) -> tuple[_Front, _Piece, Solution]:
+def _extend(options: Options, count: int, job: Job, front: _Front) -> tuple[_Front, _Piece, Any]:
     """Try `count` pieces. One that is too long, or not needed, starts at infinity."""
     return in_one_piece(functools.partial(_try_pieces, options, count), job.state.x, job, front)
 
 
 def _try_pieces(
     options: Options, count: int, job: Job, front: _Front
-) -> tuple[_Front, _Piece, Solution]:
+) -> tuple[_Front, _Piece, Any]:
     start = set_out(options, job := loops.varying(job))
     row, _ = row_maker(options, job, start, count * (DEGREE + 1))
     t0, t_end, tol = lax.stop_gradient((job.state.t, job.ts, job.tol))
@@ -200,23 +207,19 @@ def _try_pieces(
     blank = row.blank((), (DEGREE + 1,))
     unused = _Piece(jnp.full_like(t0, jnp.inf), jnp.ones_like(t0), (blank["x"], blank["v"]))
     front, pieces = loops.scan(turn, front, None, length=count)
-    status = jnp.where(front.is_finished, front.status, np.int32(Status.TOO_MANY_PIECES))
-    return front, pieces, Solution(None, None, None, None, status, **start.diagnostics(front[0]))
+    return front, pieces, start.diagnostics(front.position)["step_error"]
 
 
-def _joined(parts: list[_Piece], t0: Any, front: _Front, status: Any) -> Path:
+def _joined(parts: list[_Piece], t0: Any, front: _Front) -> Path:
     """The pieces that stand, in order. Their count is a power of 2, so that few shapes compile."""
-    leaves = jax.tree.leaves(parts)
-    xp: Any = np if all(map(is_concrete, leaves)) else jnp
-    pieces = jax.tree.map(lambda *columns: xp.concatenate(columns), *parts)
-    starts = lax.stop_gradient(pieces.start)
-    order = xp.argsort(starts)
-    if is_concrete(used := starts < np.inf):
-        count = 2 ** max(int(used.sum()) - 1, 7).bit_length()
-        order = order[np.minimum(np.arange(count), len(order) - 1)]
-        starts = xp.where(np.arange(count) < used.sum(), starts[order], np.inf)
-    else:
-        starts = starts[order]
-    lengths, series = jax.tree.map(lambda a: jnp.asarray(a[order]), pieces[1:])
-    t0, status = lax.stop_gradient(t0), jnp.asarray(status, "int32")
-    return Path(t0, front.t, status, jnp.asarray(starts), lengths, series)
+    xp: Any = np if all(map(is_concrete, jax.tree.leaves(parts))) else jnp
+    pieces = jax.tree.map(lambda *columns: xp.concatenate(columns, t0.ndim), *parts)
+    starts = pieces.start if xp is np else lax.stop_gradient(pieces.start)
+    if xp is np:
+        count = 2 ** max(int((starts < np.inf).sum(-1).max()) - 1, 7).bit_length()
+        starts = np.pad(starts, [(0, 0)] * t0.ndim + [(0, count)], constant_values=np.inf)
+    order = xp.argsort(starts)[..., : count if xp is np else None]
+    batch = np.ix_(*map(range, order.shape))[:-1]
+    kept = part_of(pieces[1:], (*batch, xp.minimum(order, pieces.start.shape[-1] - 1)))
+    status = xp.where(front.is_finished, front.status, np.int32(Status.TOO_MANY_PIECES))
+    return Path(t0, front.t, *jax.tree.map(jnp.asarray, (status, starts[*batch, order], *kept)))

@@ -219,6 +219,56 @@ def test_a_close_pass_changes_no_other_particles_derivative_by_one_bit(run):
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_derivative_reaches_a_number_that_the_force_closes_over():
+    rows, is_light = [0, 4], np.array([[0], [1]])
+
+    def end(rate):
+        system = js.nbody(MASSES[rows], extra=lambda t, x, v: -rate * is_light * v)
+        return js.integrate(system, js.State(X[rows], V[rows]), 2.0).x[1, 1]
+
+    ends = [
+        by_scipy(rows, [2.0], extra=lambda t, x, v, k=k: -k * is_light * v)
+        for k in (0.1001, 0.0999)
+    ]
+    assert_close(jax.grad(end)(0.1), (ends[0] - ends[1])[0, 0, 1, 1] / 2e-4, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_in_a_path_each_particle_has_its_own_pieces_and_its_own_end():
+    system, ts, t = js.nbody(MASSES, radii=RADII), np.linspace(0, 4, 41), impacts()
+    found, calm = (
+        js.path(system, js.State(X[rows], V[rows], 1e6), 1e6 + 4)
+        for rows in (np.arange(5), [0, 4, 2, 4, 4])
+    )
+    assert found.status == js.Status.DONE
+    x, ts = found(1e6 + ts).x, 1e6 + ts - 1e6
+    np.testing.assert_array_equal(np.isnan(x[..., 0]), ts[:, None] > t)
+    np.testing.assert_allclose(x[:, ::2], by_scipy([0, 2, 4], ts)[:, 0], atol=1e-11)
+    np.testing.assert_allclose(x[:3, 1], by_scipy([0, 2, 1], ts[:3])[:, 0, 2], atol=1e-11)
+    np.testing.assert_array_equal(calm(1e6 + ts).x[:, ::2], x[:, ::2])
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_path_of_particles_ends_at_min_distance_and_has_derivatives():
+    rows, t = [0, 2, 1], impacts()[1]
+
+    def place(x):
+        system = js.nbody(MASSES[rows], min_distance=0.02)
+        found = js.path(system, js.State(x, V[rows]), 1.0, pieces=32)
+        return found(jnp.array([0.2, t + 1e-6])).x, (found.status, found.t_end)
+
+    nudge = np.arange(5)[:, None] * np.array([1.0, 2.0, 3.0])
+    x, slope, (status, t_end) = jax.jvp(place, [X[rows]], [nudge[rows]], has_aux=True)
+    assert status == js.Status.COLLISION and np.isnan(x[1]).all()
+    assert_close(t_end, t, 1e-7)
+    ends = [by_scipy(rows, [0.2], x=X + h * nudge)[0, 0] for h in (1e-6, -1e-6)]
+    assert_close(slope[0], (ends[0] - ends[1]) / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("copies", "pairs"), [(1, 10), (20, 1)])
 @pytest.mark.unoptimized
 def test_a_batch_of_systems_with_particles_in_float32(run, copies, pairs):

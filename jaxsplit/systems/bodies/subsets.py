@@ -31,6 +31,7 @@ class Subsets:
     Attributes:
         massive: The rows of the massive bodies.
         light: Those of the test particles.
+        places: For each body, its place among those two in turn.
     """
 
     def __init__(self, system: System) -> None:
@@ -40,7 +41,14 @@ class Subsets:
         self._count = len(self._base.masses)
         self.massive = np.array(self._base.massive, "int32")
         self.light = np.setdiff1d(np.arange(self._count, dtype="int32"), self.massive)
-        self._places = np.argsort(np.r_[self.massive, self.light]).astype("int32")
+        self.places = np.argsort(np.r_[self.massive, self.light]).astype("int32")
+
+    @property
+    def suits_one_path(self) -> bool:
+        """Whether no massive body can vanish, and every contact of a particle means the same."""
+        whole = self._whole
+        is_mixed = whole.merges or whole.max_distance is not None or self.has_min_distance
+        return not (self.system.has_fates and is_mixed)
 
     def _rows(self, light: Any) -> Any:
         return self.massive if light is None else jnp.append(self.massive, light)
@@ -69,7 +77,7 @@ class Subsets:
     def state_of(self, state: State, light: Any = None) -> State:
         """Likewise. Only a body that is gone has a fate."""
         x, v, fates = part_of((state.x, state.v, self.fates_in(state)), self._rows(light))
-        return State(x, v, state.t, fates and fates.renamed(self._places))
+        return State(x, v, state.t, fates and fates.renamed(self.places))
 
     def fates_in(self, state: State) -> Fates | None:
         """Those of all the bodies that are gone, if any can go."""
@@ -84,7 +92,7 @@ class Subsets:
 
         def join(*both: Any) -> jax.Array:
             whole, is_in_order = jnp.concatenate(both, axis), self.light[0] > self.massive[-1]
-            return whole if is_in_order else jnp.take(whole, self._places, axis, mode="clip")
+            return whole if is_in_order else jnp.take(whole, self.places, axis, mode="clip")
 
         return jax.tree.map(join, massive, light)
 

@@ -39,7 +39,7 @@ _MOST_PLACES = 1024  # in a table, for each row
 _UNUSED = -1
 
 Places = np.ndarray
-"""Flat places in an array. The first axis is over the rows, or has length 1 if all need the same."""
+"""Flat places in an array. The first axis is over the rows, or has length 1 if all need these."""
 
 
 class CouplesRows(Exception):
@@ -89,7 +89,7 @@ def _through(sources: np.ndarray, places: Places, rank: int) -> Places:
 
 
 class _Row:
-    """The values that one row needs. `given` has, flat, each input's shared rows and then its own."""
+    """What one row needs. `given` has each input, flat: the shared rows, and then its own."""
 
     def __init__(self, program: Any, shared: np.ndarray, row: Any, given: Sequence[Any]) -> None:
         jaxpr, self._shared, self._row = program.jaxpr, shared, row
