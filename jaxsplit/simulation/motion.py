@@ -82,7 +82,7 @@ class Motion:
         fallback_t, largest = (after.fallback_t, after.step_error) if after else [math.nan] * 2
         if after and not math.isnan(fallback_t):
             # Release 0.2 fell back on a splitting, which carries no lost digits.
-            is_splitting = not any(path.startswith(".phase.lost") for path in after.final.aux or {})
+            is_splitting = not any(".phase.lost" in path for path in after.final.aux or {})
             self._step_with(
                 tol=settings.fallback_tol, method="sofroniou8" if is_splitting else None
             )
