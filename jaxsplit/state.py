@@ -132,7 +132,8 @@ class Solution:
         status: A `Status`: why the run stopped.
         saved: What `save=` returned, or `None`.
         final: The end of the last whole step, which is up to one step short of the farthest time.
-            `integrate` goes on from it with the same steps, to the same bits.
+            `integrate` goes on from it with the same steps, to the same bits. Where test particles
+            have their own steps, it is at the farthest time.
         step_error: The largest estimated error of one step, relative to the change in that step:
             one number, or one for each body of an N-body system. NaN if it was not estimated.
             With a tolerance, it exceeds `tol` only where rounding has set the error.

@@ -16,7 +16,7 @@ from jaxsplit.running.particle_transforms import suited_to, transformable
 from jaxsplit.running.run import Job, Options, row_of, run
 from jaxsplit.running.windows import PIECES, Window, WindowStart, window_from
 from jaxsplit.state import Fates, Solution, State, Status
-from jaxsplit.stepping.resume import _form
+from jaxsplit.stepping.resume import form_of
 from jaxsplit.stepping.rule import Target, targets_in_order
 from jaxsplit.systems.bodies.particle import Ending
 from jaxsplit.systems.bodies.subsets import Subsets
@@ -111,14 +111,14 @@ class _Run:
         steps = old.steps + (solution.steps - ~is_window_end).clip(0).astype("int32")
         return _Particle(node, x, v, select(has_ended, ending, old.ending), error, steps)
 
-    def _state(self, massive: State, particles: _Particle, is_over: Any = False) -> State:
-        """That of all the bodies. Until the run `is_over`, only those that are gone have fates."""
+    def _state(self, massive: State, particles: _Particle) -> State:
+        """That of all the bodies."""
         subsets, ending = self.subsets, particles.ending
         x, v = subsets.joined((massive.x, massive.v), (particles.x, particles.v))
         if massive.aux is None:
             return State(x, v, massive.t)
         fates = subsets.joined(massive.aux, ending.fate).renamed(subsets.massive)
-        is_new = subsets.joined(jnp.isnan(massive.x[:, 0]) | is_over, ending.is_removal)
+        is_new = subsets.joined(np.ones(len(massive.x), bool), ending.is_removal)
         return State(x, v, massive.t, select(is_new, fates, subsets.fates_in(self.job.state)))
 
     def _row(self, window: Window, massive: State, particles: _Particle, ok: Any = True) -> PyTree:
@@ -143,19 +143,15 @@ class _Run:
             if self.subsets.has_min_distance:
                 # A particle that comes so near ends the run, and all the others go back to then.
                 ends = jnp.where(particles.ending.stops_all, direction * particles.ending.t, np.inf)
-                goes_back, end = (
-                    (ends.min() < np.inf) & ~is_cut,
-                    jnp.minimum(ends.min(), direction * end) * direction,
-                )
+                goes_back = (ends.min() < np.inf) & ~is_cut
+                end = jnp.where(goes_back, direction * ends.min(), end)
                 status = jnp.where(goes_back | is_cut, int(Status.COLLISION), following.status)
                 particles, saves = select(goes_back, now.particles, particles), saves & ~goes_back
                 following = following._replace(status=status)
             x, v = select(window.bodies.is_there[:, None], window.path.at(t), (np.nan, np.nan))
             massive = State(x, v, jnp.where(saves, target.t, epoch + t), window.following.state.aux)
-            place, row = (
-                jnp.where(saves, target.row, job.ts.size),
-                self._row(window, massive, particles),
-            )
+            place = jnp.where(saves, target.row, job.ts.size)
+            row = self._row(window, massive, particles)
             rows = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), now.rows, row)
             steps = old.steps + window.steps_per_time * abs(t - start.state.t)
             new = _Progress(following, particles, massive, now.visit + saves, rows, error, steps)
@@ -197,7 +193,7 @@ class _Run:
         fresh = Checkpoint(
             t0, t0, t0, first.start, first.particles.node, self.subsets.fates_in(job.state)
         )
-        kept = job.state.aux if _form(job.state.aux) == _form(fresh) else None
+        kept = job.state.aux if form_of(job.state.aux) == form_of(fresh) else None
         targets = targets_in_order(job.ts.reshape(-1), t0, 0, jnp.int32(0))
         direction, applies = targets.direction[-1], np.False_
         turn = jnp.sum(targets.direction != direction, dtype="int32")
@@ -230,7 +226,7 @@ class _Run:
         carry, failures = loops.scan(to_one_side, (first, applies, t0), jnp.array(sides, "int32"))
         status, last_good = (jnp.where(failures[0][-1] > 0, a[-1], a[-2]) for a in failures)
         (end, _, origin), is_over = carry, carry[0].start.status != Status.DONE
-        final = self._state(end.massive, end.particles, is_over)
+        final = self._state(end.massive, end.particles)
         onward = (direction * ~is_over).astype(t0.dtype)
         aux = Checkpoint(final.t, origin, onward, end.start, end.particles.node, final.aux)
         steps = jnp.maximum(jnp.ceil(end.steps), end.particles.steps.max())

@@ -13,7 +13,7 @@ import numpy as np
 from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.paths import DEGREE, Path, nodes, on_parts, to_series
 from jaxsplit.running.run import Job, Options, run
-from jaxsplit.state import Solution, State
+from jaxsplit.state import Fates, Solution, State, Status
 from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.bodies.mergers import Spheres
 from jaxsplit.trees import exportable, select
@@ -57,15 +57,13 @@ def window_from(
     shortest = eps * (2 * abs(t) + 1e-6 * abs(start.elapsed)) + tiny**0.5
     # Each piece ends on a time that the clock can hold.
     length = (abs(t) + jnp.maximum(start.length, shortest)) - abs(t)
+    is_shortest = start.length <= shortest
     places = np.append(np.arange(PIECES)[:, None] + nodes()[:-1], PIECES).astype(real)
     job = job._replace(state=start.state, ts=t + direction * length * places)
 
     def judged(samples: Solution) -> tuple[Window, Any]:
         first = select(samples.ok[0], samples.state(0), start.state.replace(aux=samples.fates))
-        bodies, is_shortest = (
-            as_collisional(job.system).recalled(first)[0],
-            start.length <= shortest,
-        )
+        bodies = as_collisional(job.system).recalled(first)[0]
         is_same = (jnp.isnan(samples.x[..., 0]) != bodies.is_there).all(1)
         is_sound = _in_pieces(samples.ok & (is_same | is_shortest)).all(1)
         # A body that is gone stays where it is parked.
@@ -75,10 +73,8 @@ def window_from(
         degrees = _degrees(rows[:, :, 1], is_sound, accuracy + 4 * eps * abs(t) / length)
         is_good = is_sound & ((degrees <= DEGREE - 2) | is_shortest)
         count = jnp.argmin(jnp.append(is_good, False)).astype("int32")
-        span, is_blocked = (
-            direction * length * count.astype(real),
-            ~jnp.append(is_sound, True)[count],
-        )
+        span = direction * length * count.astype(real)
+        is_blocked = ~jnp.append(is_sound, True)[count]
 
         factor = jnp.minimum((_AIM / degrees.max()) ** 2, _MOST_GROWTH)
         factor = jnp.where(is_shortest, 2, jnp.where(degrees.max() == DEGREE, 1 / 4, factor))
@@ -87,6 +83,8 @@ def window_from(
         end, fates = select(count > 0, samples.state(DEGREE * count), first), samples.fates
         if fates is not None:
             fates = fates._replace(t=fates.t + epoch * ~jnp.isnan(start.state.x[:, 0]))
+            has_come = jnp.isnan(end.x[:, 0]) | (status != Status.DONE)
+            fates = select(has_come, fates, Fates(np.nan, -1, False, 0))
         end = State(end.x, end.v, t + span * reads_time, fates)
         following = WindowStart(end, start.elapsed + span, length * factor, status)
         # A bad piece may hold a close pass that the run will never reach.

@@ -45,7 +45,7 @@ class Cursor:
         """The user's view of this point, with the cursor as its `aux`."""
         shown = (*system.leave(self.phase), self.t0 + elapsed)
         fates = system.census(self.phase)[1]
-        is_state = _form(shown) == _form(self.shown)  # and not, say, a chaos indicator
+        is_state = form_of(shown) == form_of(self.shown)  # and not, say, a chaos indicator
         entered = _made_by(system.signature(State(*shown, fates)), shown) if is_state else None
         cursor = lax.stop_gradient(dataclasses.replace(self, shown=shown, entered=entered))
         return State(*shown, aux=dataclasses.replace(cursor, fates=fates))
@@ -60,7 +60,8 @@ def _made_by(phase: Phase, shown: PyTree) -> Phase:
     return Phase(x, v, phase.w)
 
 
-def _form(tree: PyTree) -> Any:
+def form_of(tree: PyTree) -> Any:
+    """Equal for trees of the same structure, shapes and types."""
     return jax.tree.structure(tree), [(a.shape, a.dtype) for a in jax.tree.leaves(tree)]
 
 
@@ -68,7 +69,7 @@ def first_phase(system: System, state: State, compensated: bool) -> Phase:
     """The phase for a state, with the `w` that `system.start` or a propagator left in its aux."""
     phase, given = system.enter(state), state.aux
     if system.carried(phase) is not None and given is not None and not isinstance(given, Cursor):
-        if _form(given) != _form(phase.w):
+        if form_of(given) != form_of(phase.w):
             raise ValueError(f"state.aux was not made for {system.name}: leave it as None")
         phase = phase.replace(w=given)
         phase = system.clock.restarted(phase) if system.clock else phase
@@ -84,7 +85,7 @@ def first_cursor(
     # An extrapolation leaves a system's extra variables behind, so no splitting may go on from it.
     name = system.name + " by extrapolation" * isinstance(method, Extrapolation)
     fresh = Cursor(state.t, dt, index, phase, shown, name, memory, None, no_event)
-    if not isinstance(kept, Cursor) or _form(kept.shown) != _form(shown):
+    if not isinstance(kept, Cursor) or form_of(kept.shown) != form_of(shown):
         return fresh
     is_untouched = all_true(jax.tree.map(_same, kept.shown, shown))
     if kept.last_event is not None:
@@ -103,7 +104,9 @@ def first_cursor(
         last_event=fresh.last_event,
     )
     made = _made_by(system.signature(state), shown)
-    if _form(kept) != _form(fresh) or (entered is not None and _form(entered) != _form(made)):
+    if form_of(kept) != form_of(fresh) or (
+        entered is not None and form_of(entered) != form_of(made)
+    ):
         return fresh
     if entered is None:
         made, entered = Phase(*system.leave(kept.phase)), Phase(*shown[:2])

@@ -93,3 +93,14 @@ def test_runs_stored_in_version_2_extend(name):
     whole = js.io.run("fall.csv", 8, **OPTIONS)
     np.testing.assert_allclose(run.solution.x, whole.solution.x, atol=1e-10)
     np.testing.assert_allclose(run.fates.t, whole.fates.t, rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_run_with_a_test_particle_resumes_to_the_same_bits(assert_same_bits):
+    Path("fall.csv").write_text(TABLE.replace("d,1e-12", "d,0"))
+    whole = js.io.run("fall.csv", 8, **OPTIONS)
+    for until in (1, 3):
+        js.io.run("fall.csv", until, out="run.npz", resume=True, **OPTIONS)
+    assert_same_bits(js.io.run("fall.csv", 8, out="run.npz", resume=True), whole)
+    assert whole.fates.t[2] == pytest.approx(CONTACT, rel=1e-9)
