@@ -118,6 +118,7 @@ class PathWithParticles(Path):
     epoch: Any  # from which those two count their time
     places: Any  # of each body, among the massive ones and then the particles
 
+    @jax.jit
     def at(self, t: Any) -> tuple[PyTree, PyTree]:
         t, end = t - self.epoch, self.t_end - self.epoch
         both = self.massive.at(t), jax.vmap(Path.at, (0, None), -2)(self.particles, t)

@@ -121,10 +121,10 @@ def _by_copies(options: Options, job: Job, t_end: Any, ok: Any) -> dict[str, PyT
     x, v, masses = jax.tree.map(lambda a: a.swapaxes(0, 1), rows)
     fates = fates and fates.renamed(subsets.massive)
 
-    def row(x: Any, v: Any, t: Any, masses: Any, ok: Any) -> PyTree:
+    def row(ok: Any, x: Any, v: Any, t: Any, masses: Any) -> PyTree:
         then = fates and select(jnp.isnan(x[:, 0]), fates, subsets.fates_in(job.state))
         return row_of(State(x, v, t, then), masses, job.save, ok)
 
-    rows = jax.vmap(row)(*part_of((x, v, ts, masses), slice(-1)), ok.reshape(-1))
+    rows = jax.vmap(row)(ok.reshape(-1), *part_of((x, v, ts, masses), slice(-1)))
     rows = jax.tree.map(lambda a: a.reshape(job.ts.shape + a.shape[1:]), rows)
     return rows | {"t": job.ts, "final": (x[-1], v[-1], ts[-1]), "fates": fates}

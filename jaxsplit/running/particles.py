@@ -216,9 +216,9 @@ class _Run:
                 old._replace(start=begun.start, particles=particles, visit=visit),
             )
             if kept:
-                there, given = self._state(new.massive, new.particles), job.state
-                pair = (jnp.stack([state.x, state.v]) for state in (there, given))
-                applies &= (last <= count) | jnp.array_equal(*pair, equal_nan=True)
+                states = self._state(new.massive, new.particles), job.state
+                found, given = (jnp.stack([state.x, state.v]) for state in states)
+                applies &= (last <= count) | jnp.array_equal(found, given, equal_nan=True)
             failures = jnp.append(new.start.status, new.particles.ending.failure)
             times = jnp.append(new.massive.t, new.particles.ending.t)
             return (new, applies, begun.origin), part_of((failures, times), (failures > 0).argmax())

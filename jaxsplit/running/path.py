@@ -78,7 +78,8 @@ def path(
 
 def _made(pieces: int | None, call: Callable[..., Any]) -> tuple[Path, Any]:
     """A path and its `step_error`. `call` gives a function its options and its job, or a batch."""
-    front, parts = call(_first_front, ()), []
+    front = call(_first_front, ())
+    parts: list[_Piece] = []
     t0 = front.t
     while not parts or not front.is_finished.all():
         is_open_ended = is_concrete(front.is_finished) and pieces is None

@@ -1,5 +1,9 @@
 """With a tolerance, each test particle takes its own steps in the field of the massive bodies."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -303,3 +307,19 @@ def test_one_search_finds_each_particles_closest_approach_though_another_is_gone
     step = 1e-6 * np.outer(np.arange(5) == 4, [1, 0, 0])
     assert_close(slope[4, 0], (search(X + step).t - search(X - step).t)[row] / 2e-6, 1e-6)
     assert np.isfinite(slope).all()
+
+
+@pytest.mark.slow
+def test_devices_share_the_particles_where_xla_takes_the_run():
+    script = """
+import jax, numpy as np, jaxsplit as js
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+a = np.linspace(1, 2, 131)[:, None]
+start = js.State(np.r_[[[0, 0]], a * [1, 0]], np.r_[[[0, 0]], a**-0.5 * [0, 1]])
+end = js.integrate(js.nbody(np.r_[1.0, 0 * a[:, 0]]), start, 3.0)
+np.testing.assert_allclose(end.x[1:, :1], a * np.cos(3 * a**-1.5), atol=1e-11)
+assert len(end.x.devices()) == 2
+"""
+    environment = os.environ | {"JAXSPLIT_NATIVE": "0"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)

@@ -75,6 +75,10 @@ def _marked(eqn: JaxprEqn, operands: Sequence[Any], **changed_params: Any) -> li
         return as_written(eqn, operands, **changed_params)
 
 
+def _is_number(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.ndim(atom.val)
+
+
 def _all_places(atom: Any) -> np.ndarray:
     return np.arange(atom.aval.size, dtype="int32").reshape(atom.aval.shape)
 
@@ -100,7 +104,7 @@ class _Row:
 
     def entries(self, atom: Any, places: Places) -> Any:
         """Those at this row's line of `places`. Each distinct one is computed once."""
-        if isinstance(atom, Literal) and not atom.aval.shape:
+        if _is_number(atom):
             return jnp.full(places.shape[1:], atom.val, atom.aval.dtype)
         lines = places.reshape(len(places), -1)
         lines = lines[:1] if (lines == lines[0]).all() else lines
@@ -136,7 +140,7 @@ class _Row:
             spread = (np.broadcast_to(_all_places(a), shape) for a in eqn.invars)
             operands = [
                 a.val
-                if isinstance(a, Literal) and not a.aval.shape and name == "pow"
+                if _is_number(a) and name == "pow"
                 else self.entries(a, _through(sources, places, len(shape)))
                 for a, sources in zip(eqn.invars, spread, strict=True)
             ]
@@ -190,7 +194,8 @@ class _Row:
             operands = [indices[i] if i in indices else marks[i] for i in range(len(eqn.invars))]
             with jax.ensure_compile_time_eval():
                 if name == "scatter-add":
-                    return np.asarray(lax.scatter_add(*operands, eqn.params["dimension_numbers"]))
+                    numbers = eqn.params["dimension_numbers"]
+                    return np.asarray(lax.scatter_add(*operands, numbers))  # type: ignore[call-arg, arg-type]
                 outside = {"fill_value": 0} if name == "gather" else {}
                 return np.asarray(_marked(eqn, operands, **outside)[eqn.outvars.index(atom)])
 
