@@ -44,6 +44,20 @@ x, v = (np.pad(np.c_[z.real, z.imag], ((1, 0), (0, 1))) for z in (a * turn, 1j *
 system = js.nbody(masses, radii=np.r_[0.005, 0.002, np.zeros(500)], max_distance=10.0)
 print(js.integrate(system, js.State(x, v), 40 * np.pi).fates.t)
 """
+RECOIL = """
+G, galaxy = js.orbits.G["kpc-myr"], js.potentials.milky_way("MilkyWayPotential2022")
+cloud = js.potentials.hernquist(G * 1.5e11, 17.0)
+tug = js.forces.from_potential(cloud)
+pull = js.forces.from_potential(galaxy) + js.forces.dynamical_friction(cloud.gm, galaxy, radius=15)
+def mutual(t, x, v):
+    return [tug(t, x[0] - x[1], v[0] - v[1]), pull(t, x[1] - x[0], v[1] - v[0])]
+today = js.orbits.from_sky(78.76, -69.19, 49.59, 1.91, 0.229, 262.2)
+pair = js.State(np.outer([0, 1], today.x), np.outer([0, 1], today.v))
+past = js.path(js.velocity_dependent(mutual), pair, -2000.0, tol=1e-8)
+both = js.potentials.moving(galaxy, past, body=0) + js.potentials.moving(cloud, past, body=1)
+stars = js.State(*np.random.default_rng(0).normal(0, [[[15]], [[0.1]]], (2, 6, 3)))
+print(js.integrate_batch(js.conservative(both), stars, -2000.0, tol=1e-8).x)
+"""
 COMMAND = ["-m", "jaxsplit", "run", "solar-system", "--until", "1000yr"]
 # Each with its target: for the command the whole time, and for a script that beyond starting JAX.
 COMMANDS = {"the command, the first time": 4, "the command again": 2.3}
@@ -55,6 +69,7 @@ SCRIPTS = {
     "the solar system": (PLANETS, 2),
     "4,096 stars": (STARS, 2.5),
     "collisions and test particles": (IMPACTS, 7),
+    "a galaxy that recoils": (RECOIL, 6),
 }
 CASES = {
     "starting JAX": ["-c", START],
