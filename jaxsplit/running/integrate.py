@@ -109,9 +109,9 @@ def _gains_from_devices(job: Job) -> bool:
 def run_system(options: Options, mesh: Mesh | None, job: Job) -> tuple[Solution, Any]:
     """`run`, with test particles on their own steps where they can be, and on these devices."""
     if job.tol is not None and job.stop is None and job.system.has_test_particles:
-        from jaxsplit.running import particles  # a third of the time to import, which few runs need
+        from jaxsplit.running.particles.run import run_with_particles  # slow to import, and rare
 
-        if results := particles.run_with_particles(options, job, mesh):
+        if results := run_with_particles(options, job, mesh):
             return results
     if mesh is None or job.system.spread_over(BODIES_AXIS) is None:
         return run(options, job)

@@ -64,7 +64,7 @@ def path(
     choices, job = prepare_until(system, state, t_end, **options)
     make, made = functools.partial(_made, pieces), None
     if job.tol is not None and job.system.has_test_particles:
-        from jaxsplit.running.particle_paths import path_with_particles  # as in `integrate`
+        from jaxsplit.running.particles.path import path_with_particles  # as in `integrate`
 
         made = path_with_particles(make, choices, job)
     # At a fixed step, the watch tells how accurate the pieces need be.

@@ -12,9 +12,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.running import devices, progress
 from jaxsplit.running.faults import run_faults
-from jaxsplit.running.particle_transforms import suited_to, transformable
+from jaxsplit.running.particles.transforms import suited_to, transformable
+from jaxsplit.running.particles.windows import PIECES, Window, WindowStart, window_from
 from jaxsplit.running.run import Job, Options, row_of, run
-from jaxsplit.running.windows import PIECES, Window, WindowStart, window_from
 from jaxsplit.state import Fates, Solution, State, Status
 from jaxsplit.stepping.resume import form_of
 from jaxsplit.stepping.rule import Target, targets_in_order

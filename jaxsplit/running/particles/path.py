@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxsplit.arrays import is_concrete
 from jaxsplit.paths import Path, PathWithParticles, nodes, series_through
-from jaxsplit.running.particle_transforms import suited_to
+from jaxsplit.running.particles.transforms import suited_to
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import State, Status
 from jaxsplit.systems.bodies.collisions import as_collisional

@@ -1,0 +1,1 @@
+"""Test particles on their own steps, as a batch in the field of the massive bodies."""
