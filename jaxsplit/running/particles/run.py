@@ -73,8 +73,8 @@ class _Particle(NamedTuple):
     steps: Any
 
 
-class _Progress(NamedTuple):
-    """Of the run to one side of its start."""
+class _Side(NamedTuple):
+    """How far the run to one side of its start has got."""
 
     start: WindowStart
     particles: _Particle
@@ -126,13 +126,13 @@ class _Run:
         masses = state.aux and self.subsets.joined(window.bodies.masses, 0 * particles.step_error)
         return row_of(state, masses, self.job.save, ok) | {"ok": ~particles.ending.failure.any()}
 
-    def _through_window(self, targets: Target, side: Any, old: _Progress) -> _Progress:
+    def _through_window(self, targets: Target, side: Any, old: _Side) -> _Side:
         """Record the targets that lie in the next window; and go to its end, if any are left."""
         (origin, direction, last), start, job = side, old.start, self.job
         epoch = (origin + start.elapsed) * (not self.reads_time)
         window = self.window(start, epoch, direction)
 
-        def visit(carry: tuple[Any, Any, _Progress]) -> tuple[Any, Any, _Progress]:
+        def visit(carry: tuple[Any, Any, _Side]) -> tuple[Any, Any, _Side]:
             _, end, now = carry
             target, is_cut = part_of(targets, now.visit), now.start.status != Status.DONE
             t = target.t if self.reads_time else (target.t - origin) - start.elapsed
@@ -154,7 +154,7 @@ class _Run:
             row = self._row(window, massive, particles)
             rows = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), now.rows, row)
             steps = old.steps + window.steps_per_time * abs(t - start.state.t)
-            new = _Progress(following, particles, massive, now.visit + saves, rows, error, steps)
+            new = _Side(following, particles, massive, now.visit + saves, rows, error, steps)
             return goes_back | (saves & (new.visit < last)), end, new
 
         error = jnp.fmax(old.step_error, window.step_error)
@@ -166,7 +166,7 @@ class _Run:
             progress.report(job.bar, jnp.nan_to_num(jnp.round(100 * done / whole)) - 1, 100)
         return new
 
-    def _first(self) -> _Progress:
+    def _first(self) -> _Side:
         job, t0, light = self.job, self.job.state.t, self.subsets.light
         status = jnp.where(any_fault(run_faults(*job[:6])), np.int32(Status.INVALID_INPUT), 0)
         massive, clock = self.subsets.state_of(job.state), t0 * self.reads_time
@@ -184,7 +184,7 @@ class _Run:
         row_bytes = sum(jnp.asarray(leaf).nbytes for leaf in jax.tree.leaves(row))
         devices.check_room(job.ts.size, self.options.orbits * row_bytes, self.options.shards)
         rows = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (job.ts.size,)), row)
-        return _Progress(start, particles, massive, jnp.int32(0), rows, window.step_error, 0 * t0)
+        return _Side(start, particles, massive, jnp.int32(0), rows, window.step_error, 0 * t0)
 
     def results(self) -> tuple[Solution, Any]:
         """A run from a checkpoint first goes to its own start. Only if that gives the same state,
