@@ -41,6 +41,7 @@ class Collisional(Wrapper):
     shows_switches = property(lambda self: self.base.shows_switches)
     masses = property(lambda self: self.base.masses)
     G = property(lambda self: self.base.G)
+    has_test_particles = property(lambda self: self.base.has_test_particles)
 
     @property
     def name(self) -> str:
