@@ -91,7 +91,7 @@ def run_faults(system: System, state: State, ts: Any, dt: Any, steps: Any, tol: 
         faults.append(((ts.max() > state.t) & (ts.min() < state.t), message))
     if dt is not None or steps is not None:
         faults += _grid_faults(state, ts, dt, steps)
-    return faults + system.faults(state)
+    return faults + system.faults(state) + system.time_faults(*_extremes(ts))
 
 
 def _readable(tree: PyTree) -> PyTree:

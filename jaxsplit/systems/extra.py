@@ -45,11 +45,12 @@ def extra_function(extra: Callable[..., Any] | None) -> Function | None:
     """The `extra=` argument as a `Function` of t, x, v and the `PresentBodies`."""
     if extra is None:
         return None
-    _require_force(extra)
+    require_force(extra)
     return differentiable_at_rest(Function.of(_USAGE, Extra(extra)))
 
 
-def _require_force(extra: Any) -> None:
+def require_force(extra: Any) -> None:
+    """Raise unless it can be called as `extra=` is."""
     refuse_foreign(extra, "extra")
     if not callable(extra):
         raise TypeError(f"extra must be a function {_USAGE}, not {type(extra).__name__}")

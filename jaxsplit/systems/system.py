@@ -190,6 +190,10 @@ class System:
         """What may be wrong with the system's numbers, or with this start."""
         return []
 
+    def time_faults(self, earliest: Any, latest: Any) -> list[Fault]:
+        """What may be wrong with asking for times from `earliest` to `latest`."""
+        return []
+
     def enter(self, state: State) -> Phase:
         """The working variables for the user's t, x and v."""
         return Phase(state.x, state.v)

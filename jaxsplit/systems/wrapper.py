@@ -67,6 +67,9 @@ class Wrapper(System):
     def faults(self, state: State) -> list[Fault]:
         return self.base.faults(state)
 
+    def time_faults(self, earliest: Any, latest: Any) -> list[Fault]:
+        return self.base.time_faults(earliest, latest)
+
     def leave(self, phase: Phase) -> tuple[PyTree, PyTree]:
         return self.base.leave(self.unwrapped(phase))
 
