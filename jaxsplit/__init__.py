@@ -36,6 +36,8 @@ _HOMES = {
     "analysis.transits": ["transit_times"],
     "analysis.chaos": ["lyapunov", "megno"],
     "fitting": ["fit"],
+    "astrometry.small_body": ["small_body"],
+    "astrometry.determination.driver": ["fit_orbit"],
 }
 _MODULES = ["forces", "io", "orbits", "plot", "potentials", "sample"]
 
@@ -61,6 +63,8 @@ if TYPE_CHECKING:
     from jaxsplit.analysis.richardson import richardson as richardson
     from jaxsplit.analysis.transits import transit_times as transit_times
     from jaxsplit.analysis.tuning import tune as tune
+    from jaxsplit.astrometry.determination.driver import fit_orbit as fit_orbit
+    from jaxsplit.astrometry.small_body import small_body as small_body
     from jaxsplit.fitting import fit as fit
     from jaxsplit.methods.catalogue import METHODS as METHODS, triple_jump as triple_jump
     from jaxsplit.methods.method import (

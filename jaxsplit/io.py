@@ -1,5 +1,7 @@
 """Tables and JPL Horizons files in, runs that survive a crash, and results out."""
 
+from jaxsplit.astrometry.readers.astrometry import read_astrometry
+from jaxsplit.astrometry.readers.kernels import read_spk
 from jaxsplit.files.astropy_bridge import from_astropy, to_astropy
 from jaxsplit.files.horizons import Ephemeris, read_horizons
 from jaxsplit.files.inputs import read_bodies
@@ -20,10 +22,12 @@ __all__ = [
     "Units",
     "from_astropy",
     "load",
+    "read_astrometry",
     "read_bodies",
     "read_horizons",
     "read_inputs",
     "read_snapshot",
+    "read_spk",
     "run",
     "save",
     "to_astropy",

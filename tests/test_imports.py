@@ -22,7 +22,7 @@ ROWS = [
     ["running"],
     ["analysis", "fitting"],
     ["files"],
-    ["simulation"],
+    ["simulation", "astrometry"],
     ["io"],
     ["plot"],
     ["cli"],

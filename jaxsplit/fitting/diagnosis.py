@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsplit.fitting.model import CostlyModel
 from jaxsplit.fitting.problem import Point, Problem
 
 # A fit has converged when the minimum is nearer than this many error bars.
@@ -39,6 +40,8 @@ def possible_gain(problem: Problem, point: Point) -> float:
 def at_minimum(problem: Problem, point: Point) -> bool:
     """The same test for every solver, and one that no choice of units or origin can fool."""
     scatter = np.sqrt(point.chi2 / max(problem.dof, 1))
+    if isinstance(problem.model, CostlyModel):
+        return bool(np.sqrt(possible_gain(problem, point)) <= problem.model.nearness * max(scatter, 1))
     # Data without noise leave no scatter to compare with.
     exact = min(_NEAR, 1e-6 * problem.data_length)
     rounding = problem.eps * (

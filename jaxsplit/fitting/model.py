@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,22 @@ class FlatModel:
         return jnp.concatenate([part.ravel() for part in real_parts(leaves, leaves)])
 
 
+class CostlyModel(NamedTuple):
+    """A model of one vector that brings its own exact Jacobian, and that JAX does not trace.
+
+    Attributes:
+        evaluate: Gives `size` predictions and their Jacobian, in NumPy.
+        nearness: The fit ends as soon as the minimum is within so many error bars.
+    """
+
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    size: int
+    nearness: float
+
+    def __call__(self, flat: np.ndarray) -> np.ndarray:
+        return self.evaluate(flat)[0]
+
+
 def real_parts(arrays: list[Any], like: list[Any]) -> list[Any]:
     """Each array, or its real and imaginary parts where its partner in `like` is complex."""
     return [
@@ -44,8 +60,10 @@ def real_parts(arrays: list[Any], like: list[Any]) -> list[Any]:
     ]
 
 
-def trace(model: Callable[[PyTree], PyTree], layout: ParameterLayout) -> tuple[FlatModel, PyTree]:
+def trace(model: Callable[[PyTree], PyTree], layout: ParameterLayout) -> tuple[Any, PyTree]:
     """Trace `model` as it is now. Also returns the shapes and dtypes of what it predicts."""
+    if isinstance(model, CostlyModel):
+        return model, jax.ShapeDtypeStruct((model.size,), layout.dtypes[0])
     if not callable(model):
         raise TypeError("model must be a function of the parameters: fit(model, guess, data)")
     bound = model if isinstance(model, jax.tree_util.Partial) else jax.tree_util.Partial(model)
@@ -82,8 +100,10 @@ def _backward_jacobian(model: FlatModel, flat: jax.Array) -> tuple[jax.Array, ja
     return model(flat), jax.jacrev(model)(flat)
 
 
-def value_and_jacobian(model: FlatModel, flat: Any) -> tuple[jax.Array, jax.Array]:
+def value_and_jacobian(model: FlatModel | CostlyModel, flat: Any) -> tuple[Any, Any]:
     """One program gives both, because compiling often costs more than the whole fit."""
+    if isinstance(model, CostlyModel):
+        return model.evaluate(flat)
     if model.program not in _BACKWARD_ONLY:
         try:
             return _forward_jacobian(model, flat)

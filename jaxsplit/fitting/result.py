@@ -75,7 +75,7 @@ class Fit:
         for name, value, error in zip(self.names[:_MAX_ROWS], values, errors, strict=False):
             note = "at a bound" if name in self.at_bounds else ""
             note = {math.inf: "undetermined", 0.0: "fixed"}.get(error, note)
-            rows.append((name, _digits(value, error), f"{error:.2g}" if known else "", note))
+            rows.append((name, digits(value, error), f"{error:.2g}" if known else "", note))
         widths = [max(len(row[i]) for row in rows) for i in range(3)]
         lines = [
             f"{name:<{widths[0]}}  {value:>{widths[1]}}  {error:>{widths[2]}}  {note}".rstrip()
@@ -93,9 +93,9 @@ class Fit:
         return "\n".join([*lines, self.message])
 
 
-def _digits(value: float, error: float) -> str:
+def digits(value: float, error: float) -> str:
     """`value` down to the second digit of its error, and to four digits at least."""
     if not (0 < error < math.inf and value):
         return f"{value:.10g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 4), 17)}g}".rstrip(".")
+    count = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(count, 4), 17)}g}".rstrip(".")

@@ -6,11 +6,17 @@ from collections.abc import Callable
 import numpy as np
 import scipy.optimize
 
+from jaxsplit.fitting.diagnosis import at_minimum
+from jaxsplit.fitting.model import CostlyModel
 from jaxsplit.fitting.problem import Point, Problem
 
 
 class _AtEdge(Exception):
     """The model is NaN a least step from the best point. SciPy would shrink its steps for ever."""
+
+
+class _NearEnough(Exception):
+    """SciPy would go on to the last digit, which a costly model is spared."""
 
 
 def descend(
@@ -48,6 +54,8 @@ def descend(
         moved = np.linalg.norm(best.sensitivity * (point.x - best.x))
         if not point.finite and moved < np.sqrt(problem.eps * best.chi2):
             raise _AtEdge
+        if isinstance(problem.model, CostlyModel) and point is best and at_minimum(problem, best):
+            raise _NearEnough
         # SciPy shrinks its region on NaN, so NaN stands for a bad Jacobian too.
         return point.residuals / reach if point.finite else np.full_like(point.residuals, np.nan)
 
@@ -57,7 +65,7 @@ def descend(
         return rows[:, live] * (scale / reach)
 
     tolerance = max(1e-12, problem.eps)
-    with np.errstate(all="ignore"), contextlib.suppress(_AtEdge):
+    with np.errstate(all="ignore"), contextlib.suppress(_AtEdge, _NearEnough):
         # SciPy scales steps by the distance to a bound, so one like 1e300 would stall it.
         edges = (np.array([problem.lower, problem.upper]) - start.x)[:, live] / scale
         edges = np.where(abs(edges) > 1e10, edges * np.inf, edges)

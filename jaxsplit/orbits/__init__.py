@@ -15,9 +15,15 @@ from jaxsplit.orbits.units import C, G
 if TYPE_CHECKING:
     from jaxsplit.analysis.extent import Extent, extent
     from jaxsplit.analysis.streams import stream
+    from jaxsplit.astrometry.observing import observe
 else:
     __getattr__ = lazy.exports(
-        __name__, {"analysis.extent": ["Extent", "extent"], "analysis.streams": ["stream"]}
+        __name__,
+        {
+            "analysis.extent": ["Extent", "extent"],
+            "analysis.streams": ["stream"],
+            "astrometry.observing": ["observe"],
+        },
     )
 
 __all__ = [
@@ -33,6 +39,7 @@ __all__ = [
     "from_sky",
     "from_transits",
     "kepler",
+    "observe",
     "solar_system",
     "stream",
     "to_elements",

@@ -1,0 +1,1 @@
+"""Readers of JPL's kernels, and of optical and radar observations."""
