@@ -16,7 +16,7 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -34,11 +34,13 @@ _EXAMPLES = """examples:
   jaxsplit run bodies.csv --units au-day --until 3653 --every 10 --out states.csv
   jaxsplit run solar-system ceres.txt --until 1e6yr --every 100yr --out run/ --resume
   jaxsplit plot run/ --out run.png
+  jaxsplit fit apophis.txt radar.txt --free A2 --until 2030-01-01 --plot residuals.png
 """
 _TIMES = """A TIME is a number in the input's time unit, or has a unit: s, min, h, day, yr, kyr,
 Myr or Gyr. What is left out is picked from the input, and printed.
 
 """
+_DATES = "A DATE is written as 2029-04-13 or 2029-04-13T21:46, and is in UTC unless stated."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -54,7 +56,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     """The parser of the command line."""
     parser = _Parser(
-        prog="jaxsplit", description="Integrate bodies under their gravity.", epilog=_EXAMPLES
+        prog="jaxsplit", description="Integrate and fit orbits under gravity.", epilog=_EXAMPLES
     )
     parser.add_argument("--version", action="version", version=f"jaxsplit {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -99,6 +101,24 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", metavar="PICTURE", required=True, help="a .png, .pdf or .svg")
     add("--plane", choices=["xy", "xz", "yz"], default="xy", help="the plane to draw (xy)")
     add("--force", action="store_true", help="overwrite the picture if it exists")
+
+    about = "fit an asteroid's or a comet's orbit to optical and radar observations"
+    fit = commands.add_parser("fit", help=about, description=about, epilog=_DATES)
+    fit.set_defaults(action=_fit)
+    add = fit.add_argument
+    add("files", nargs="+", metavar="FILE", help="the MPC's 80 columns, ADES, or JPL's radar lines")
+    add("--name", help="the number or designation of one object, if there are several")
+    add("--free", metavar="NAMES", default="", help="non-gravitational terms to fit, as A1,A2")
+    add("--epoch", metavar="DATE", help="that of the elements, in TDB (near the middle observation)")
+    add("--until", metavar="DATE", help="the end of the search for close approaches (100 years on)")
+    add("--clones", metavar="COUNT", type=int, help="find the chance of hitting the Earth by then")
+    add("--sky", metavar="DATE", action="append", help="give the position then; may be repeated")
+    add("--station", metavar="CODE", default="500", help="the observatory of --sky (the geocentre)")
+    add("--kernel", metavar="FILE", action="append", help="a JPL kernel; may be repeated (DE440)")
+    add("--out", metavar="TABLE", help="write the orbit as a .csv, for jaxsplit run solar-system")
+    add("--plot", metavar="PICTURE", help="draw the residuals: .png, .pdf or .svg")
+    add("--force", action="store_true", help="overwrite outputs that exist")
+    add("--no-cache", action="store_true", help="keep no compiled code in ~/.cache/jaxsplit")
 
     about = "list the methods, with their order, cost and source"
     commands.add_parser("methods", help=about, description=about).set_defaults(action=_methods)
@@ -228,6 +248,23 @@ def _plot(args: argparse.Namespace) -> int:
     return 0
 
 
+def _fit(args: argparse.Namespace) -> int:
+    import jax
+
+    from jaxsplit.astrometry import command
+    from jaxsplit.files.cache import compilation_cache
+
+    if args.plot is not None:
+        _require_picture(args.plot, args.force)
+    with contextlib.nullcontext() if args.no_cache else compilation_cache(), jax.enable_x64(True):
+        orbit = command.run(args, _say)
+    if args.plot:
+        from jaxsplit import plot
+
+        _save(lambda: plot.residuals(orbit), args.plot)
+    return int(not orbit.converged)
+
+
 def _methods(args: argparse.Namespace) -> int:
     from jaxsplit.methods.catalogue import METHODS
 
@@ -271,11 +308,17 @@ def _load(path: str) -> Run:
 
 def _draw(run: Run, path: str, plane: str) -> None:
     from jaxsplit import plot
+
+    _save(lambda: plot.run(run, plane=plane), path)
+
+
+def _save(draw: Callable[[], Any], path: str) -> None:
+    from jaxsplit import plot
     from jaxsplit.files.atomic import writing
 
     plt = plot.pyplot()
     plt.switch_backend("agg")
-    figure: Any = plot.run(run, plane=plane)[0].figure
+    figure: Any = draw()[0].figure
     try:
         with writing(path) as file:
             figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)

@@ -1,4 +1,4 @@
-"""The bodies of JPL's kernels, as Chebyshev series that JAX can evaluate and differentiate."""
+"""The bodies of JPL's kernels, as polynomials that JAX can evaluate and differentiate."""
 
 import dataclasses
 from typing import Any
@@ -14,7 +14,8 @@ from jaxsplit.astrometry.constants import MAIN_NAMES
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.state import State
 from jaxsplit.systems.system import Fault, raise_known
-from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing import loops
+from jaxsplit.tracing.compiling import compiled, is_on_cpu
 from jaxsplit.trees import pytree, static, total
 
 _MARGIN = 0.5  # days: the stages of a step reach a little past the end of a run
@@ -22,9 +23,12 @@ _MARGIN = 0.5  # days: the stages of a step reach a little past the end of a run
 
 @pytree
 class Series:
-    """Some vectors on one grid of records, each of `length` days, from the time `start`."""
+    """Some vectors on one grid of records, each of `length` days, from the time `start`.
 
-    coefficients: Any  # the axes are the record, the degree, x y z, and the vector
+    In each record they are polynomials of a variable that goes from −1 to 1.
+    """
+
+    coefficients: Any  # the axes are the record, the power from the highest, x y z, and the vector
     start: float = static()
     length: float = static()
 
@@ -34,21 +38,21 @@ class Series:
         record = jnp.clip(jnp.floor((t.real - self.start) * (1 / self.length)), 0, count - 1)
         # The middle of a record is exact, so that no digit of t is lost.
         s = (t - (self.start + (record + 0.5) * self.length)) * (2 / self.length)
-        values, slopes = _chebyshev(s, terms)
-        rows = lax.dynamic_index_in_dim(self.coefficients, record.astype("int32"), keepdims=False)
         # Vector instructions take a long last axis.
-        rows = rows.reshape(terms, -1) if 3 * vectors <= 32 else rows
-        x, v = (jnp.tensordot(basis[::-1], rows[::-1], 1) for basis in (values, slopes))
+        shape, none = (3 * vectors,) if 3 * vectors <= 32 else (3, vectors), np.int32(0)
+
+        def by_horner(sums: tuple[Any, Any, Any], _: None) -> tuple[Any, None]:
+            term, value, slope = sums
+            place = record.astype("int32"), term, none, none
+            row = lax.dynamic_slice(
+                self.coefficients, place, (1, 1, 3, vectors), allow_negative_indices=False
+            )
+            return (term + 1, value * s + row.reshape(shape), slope * s + value), None
+
+        # On a CPU the loop compiles five times as fast as its terms written out, and runs as fast.
+        first = none, jnp.zeros(shape, s.dtype), jnp.zeros(shape, s.dtype)
+        _, x, v = loops.scan(by_horner, first, None, length=terms, unroll=not is_on_cpu())[0]
         return x.reshape(3, vectors), v.reshape(3, vectors) * (2 / self.length)
-
-
-def _chebyshev(s: jax.Array, terms: int) -> tuple[jax.Array, jax.Array]:
-    """The first polynomials T, and their derivatives, which are multiples of the polynomials U."""
-    first, second = [jnp.ones_like(s), s], [jnp.zeros_like(s), jnp.ones_like(s)]
-    for _ in range(2, terms):
-        first.append(2 * s * first[-1] - first[-2])
-        second.append(2 * s * second[-1] - second[-2])
-    return jnp.stack(first[:terms]), jnp.stack(second[:terms]) * np.arange(terms, dtype="int8")
 
 
 @pytree

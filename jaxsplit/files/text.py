@@ -28,8 +28,8 @@ _MARKS = [
 _AS_TEXT = "save its bodies as a table of plain text"
 # By what a file starts with: what it is, and what to do.
 _BINARY_KINDS = {
-    rb"DAF/SPK|NAIF/DAF": "a JPL kernel (SPK), not a table: give solar-system for the planets, "
-    "or Horizons' vectors for another body",
+    rb"DAF/SPK|NAIF/DAF": "a JPL kernel (SPK), not a table: read it with io.read_spk, or give "
+    "solar-system for the planets",
     rb"DA[FS]/(?:PCK|CK|DSK|EK)": "a SPICE kernel of orientations or shapes: it holds no orbits",
     rb"JPL Planetary Ephemeris DE(?s:.*)\0": "a binary JPL ephemeris: give solar-system instead",
     rb"(?s)(\0\x01\0\0|\0\0\x01\0).{256}\1|.{4}HEAD.{0,3}\0": "a Gadget snapshot in format 1 or 2, "
@@ -57,7 +57,8 @@ _TEXT_KINDS = {
     r"(?:.*\n)?1 [ \dA-Z]{5}[UCS] .{60}\s*\n2 [ \dA-Z]{5} ": "two-line elements, which only the "
     "SGP4 model makes sense of: give the positions and velocities that it computes",
     r".{14}[A-Za-z ]\d{4} \d\d \d\d\.[\d ]{6}\d\d \d\d \d\d.{4}[+-]\d\d ": "observations in the "
-    "Minor Planet Center's format, not orbits: give an orbit that was fitted to them",
+    "Minor Planet Center's format, not orbits: fit one with jaxsplit fit, or io.read_astrometry and "
+    "fit_orbit",
     r"\)[O0]\+_\d\d\s+Integration": "Mercury's param.in: give big.in, and it is found beside that",
 }
 _SPELLINGS = str.maketrans("−–‒‐‑－dD\u00a0\u202f\u2009’", "------ee   '")

@@ -8,10 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsplit.astrometry.calendar import date_text
 from jaxsplit.plot.axes import axis_label, new_or_given, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxsplit.astrometry.determination.orbit import FittedOrbit
+
+_PANELS = [
+    ("optical", 0, "RA cos Dec [arcsec]"),
+    ("optical", 1, "Dec [arcsec]"),
+    ("delay", 0, "delay [µs]"),
+    ("doppler", 0, "Doppler [Hz]"),
+]
+_SHORT_ARC = 1000  # days
 
 
 def fit(
@@ -77,6 +88,35 @@ def fit(
     top.set(ylabel=axis_label(ylabel, unit))
     bottom.set(xlabel=xlabel, ylabel=axis_label("residual", unit))
     return top, bottom
+
+
+def residuals(orbit: FittedOrbit) -> list[Axes]:
+    """Draw observed minus computed for a result of `fit_orbit`, a panel for each kind of datum.
+
+    Rejected observations are crosses, at the edge if they lie beyond it.
+
+    Examples:
+        >>> js.plot.residuals(js.fit_orbit(observations))  # doctest: +SKIP
+    """
+    observations, t = orbit.observations, orbit.observations.t
+    panels = [panel for panel in _PANELS if (observations.kind == panel[0]).any()]
+    _, grid = pyplot().subplots(
+        len(panels), sharex=True, squeeze=False, figsize=(8, 1 + 1.7 * len(panels)), layout="constrained"
+    )
+    axes, is_short = list(grid[:, 0]), np.ptp(t) < _SHORT_ARC
+    when = t - np.floor(t.min()) if is_short else 2000 + t / 365.25
+    for ax, (kind, column, label) in zip(axes, panels, strict=True):
+        values, rows = orbit.residuals[:, column], observations.kind == kind
+        used, rejected = rows & ~orbit.rejected, rows & orbit.rejected
+        edge = 1.2 * abs(values[used if used.any() else rows]).max()
+        ax.axhline(0, color="0.2", linewidth=0.8)
+        ax.plot(when[used], values[used], ".", ms=3, label="used")
+        ax.plot(when[rejected], values[rejected].clip(-edge, edge), "C3x", ms=4, label="rejected")
+        ax.set_ylabel(label)
+    axes[0].set_title(f"{observations.name}: observed minus computed", parse_math=False)
+    axes[0].legend(loc="upper left")
+    axes[-1].set_xlabel(f"days from {date_text(t.min(), 'D')}" if is_short else "year")
+    return axes
 
 
 def _stacked_axes(ax: Axes | Sequence[Axes] | None) -> tuple[Axes, Axes]:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.polynomial import polynomial
 
-from jaxsplit.astrometry.determination.dynamics import Dynamics, in_pieces
+from jaxsplit.astrometry.determination.dynamics import Dynamics, Effort, in_pieces, pericentre
 from jaxsplit.astrometry.measuring import SPIN, Circumstances, echo, position, sun_and_earth
 from jaxsplit.astrometry.observations import Observations
 from jaxsplit.systems.system import raise_known
@@ -20,8 +20,8 @@ from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.trees import part_of
 
 _ROWS_AT_ONCE = {position: 256, echo: 32}
-_FIRST_INTERVAL = 0.15  # radians of a circular orbit at the perihelion distance
-_ALLOWED = 1e-3  # of an observation's error, for the interpolation
+_FIRST_INTERVAL = 0.12  # radians of a circular orbit at the perihelion distance
+_ALLOWED = 3e-3  # of an observation's error, for the interpolation
 _DEFECT = 24  # the acceleration's error at the middle is so many times that of x, over length²
 _HERMITE = np.linalg.inv(
     [polynomial.polyval(s, polynomial.polyder(np.eye(6), n)) for s in (0, 1) for n in range(3)]
@@ -54,14 +54,14 @@ class Arc:
         epoch: float,
         observations: Observations,
         circumstances: Circumstances,
+        effort: Effort | None = None,
     ) -> None:
         self.dynamics, self.epoch, self.observations = dynamics, epoch, observations
-        self._circumstances = circumstances
+        self._circumstances, self._effort = circumstances, effort
         self._times, self._time_of_row = np.unique(observations.t, return_inverse=True)
         # For each time, the longest interval that may hold it. An echo gets a node of its own.
         self._longest = np.full(len(self._times), np.inf)
         self._longest[self._time_of_row[~observations.is_optical]] = 0
-        self._first_interval: float | None = None
         self._known: dict[bytes, Computed] = {}
 
     def computed(self, orbit: np.ndarray) -> Computed:
@@ -94,21 +94,16 @@ class Arc:
         span = abs(self._times[[0, -1]] - self.epoch).sum()
         if not self.dynamics.is_workable(orbit, self.epoch, span):
             return np.full((len(self.observations), 3, 3, 1 + len(orbit)), np.nan)
-        if self._first_interval is None:
-            self._first_interval = _FIRST_INTERVAL * self._time_at_perihelion(orbit)
-            self._longest = np.minimum(self._longest, self._first_interval)
+        if self._longest.max() == np.inf:
+            gm = self._circumstances.gm[0]
+            radian = np.sqrt(pericentre(gm, orbit[:3], orbit[3:6]) ** 3 / gm)
+            self._longest = np.minimum(self._longest, _FIRST_INTERVAL * radian)
         while True:  # each turn shortens an interval, and one that holds no time is never too long
             nodes = self._nodes()
-            at_nodes = self.dynamics.motions(orbit, self.epoch, self._times[nodes])
+            at_nodes = self.dynamics.motions(orbit, self.epoch, self._times[nodes], self._effort)
             motions = _interpolated(self._times[nodes], at_nodes, self.observations.t)
             if not self._refine(orbit, nodes, at_nodes[..., :1], motions[:, 0, :, 0]):
                 return motions
-
-    def _time_at_perihelion(self, orbit: np.ndarray) -> float:
-        x, v, gm = orbit[:3], orbit[3:6], self._circumstances.gm[0]
-        momentum = np.cross(x, v)
-        e = np.linalg.norm(np.cross(v, momentum) / gm - x / np.linalg.norm(x))
-        return float(np.sqrt((momentum @ momentum / (gm * (1 + e))) ** 3 / gm))
 
     def _nodes(self) -> np.ndarray:
         """As few of the times as will do, by their places."""

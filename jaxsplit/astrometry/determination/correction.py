@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsplit.astrometry.constants import SECOND
 from jaxsplit.astrometry.determination.arc import Arc, Computed
+from jaxsplit.astrometry.determination.dynamics import Effort
 from jaxsplit.astrometry.observations import Observations
 from jaxsplit.fitting import fit
 from jaxsplit.fitting.model import CostlyModel
@@ -18,6 +19,7 @@ _MEDIAN = 2 * np.log(2)  # of χ² with two degrees of freedom
 _CURVATURE = 0.02  # the share of a predicted change that the linear model may get wrong
 _MOST_ROUNDS, _MOST_SIFTINGS, _MOST_STEPS = 6, 40, 30
 _LEAST_SINGULAR = 1e-13
+_PAIRS = (0, 0), (0, 1), (1, 1)
 
 
 class Linearization(NamedTuple):
@@ -39,17 +41,14 @@ class Linearization(NamedTuple):
 
         A prediction may miss by the share `curvature` of its own error, in any direction.
         """
-        spread = self.jacobian @ self.root(kept)
-        change = spread @ np.tensordot(self.residuals[kept], spread[kept], 2)
+        spread = np.tensordot(self.jacobian, self.root(kept), 1)
+        change = np.tensordot(spread, np.tensordot(self.residuals[kept], spread[kept], 2), 1)
         x, y = (self.residuals - change).T
         xx, xy, yy = (np.einsum("nk,nk->n", spread[:, i], spread[:, j]) for i, j in _PAIRS)
         own = 1.0001 + _CURVATURE**2 * (change**2).sum(1) + curvature**2 * (xx + yy) * ~kept
         sign = np.where(kept, -1, 1)
         xx, xy, yy = own + sign * xx, sign * xy, own + sign * yy
         return (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
-
-
-_PAIRS = (0, 0), (0, 1), (1, 1)
 
 
 class Estimate(NamedTuple):
@@ -61,13 +60,6 @@ class Estimate(NamedTuple):
     chi2: np.ndarray  # of each observation
     scatter: float  # of the residuals in units of their errors, by their median
     has_converged: bool
-
-
-class Effort:
-    """A limit on the orbits that one `fit_orbit` may try."""
-
-    def __init__(self, most: int) -> None:
-        self.left = most
 
 
 def is_usable(observations: Observations) -> np.ndarray:
@@ -147,7 +139,7 @@ def corrected(
         if not rounds_left or effort.left <= 0 or (has_converged and (kept == before).all()):
             break
         start, root = orbit, linear.root(kept)
-        orbit, has_converged = _least_squares(arc, orbit, whitening, kept, root, nearness, effort)
+        orbit, has_converged = _least_squares(arc, orbit, whitening, kept, root, nearness)
         if not has_converged and (orbit == start).all():
             break
     root = np.pad(linear.root(kept), ((0, len(orbit) - count), (0, 0)))
@@ -162,7 +154,6 @@ def _least_squares(
     kept: np.ndarray,
     root: np.ndarray,
     nearness: float,
-    effort: Effort,
 ) -> tuple[np.ndarray, bool]:
     """`fit`, along the axes of the covariance, so that its first step is Gauss and Newton's."""
     count = len(root)
@@ -179,5 +170,4 @@ def _least_squares(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # another start may yet succeed
         result = fit(model, np.zeros(count), np.zeros(model.size), max_steps=_MOST_STEPS)
-    effort.left -= result.steps
     return moved(np.asarray(result.params)), result.converged

@@ -28,6 +28,7 @@ from jaxsplit.warn import warn
 
 _VAGUEST = 0.2  # the relative error of the distance, or of the velocity, in an orbit that is fixed
 _RIVAL_CHI2, _DISTINCT = 9.0, 5.0  # a second orbit: χ² so near the best, and so many errors off
+_UNBIASED_STATIONS = ("244", "258", "275")
 _STRENGTHS = ("A1", "A2", "A3")
 
 
@@ -39,6 +40,7 @@ def fit_orbit(
     guess: State | None = None,
     free: Iterable[str] = (),
     extra: Callable[..., Any] | None = None,
+    least_sigma: float = 0.05,
 ) -> FittedOrbit:
     """The orbit of an asteroid or a comet, by least squares with exact derivatives.
 
@@ -56,6 +58,8 @@ def fit_orbit(
         free: Parameters of the force `extra` to fit too, such as `"A2"`.
         extra: As in `small_body`. With `free` the default is `forces.outgassing`: by the law of
             water ice for a comet's designation, and by 1 / r² for any other.
+        least_sigma: In arcseconds. A smaller error of a position counts as this, since stated ones
+            leave out the bias of the stars and the air. Gaia's and occultations' are spared.
 
     Returns:
         A `FittedOrbit`, with `.state`, `.params`, `.covariance`, `.residuals`, `.rejected` and
@@ -81,7 +85,9 @@ def fit_orbit(
         raise ValueError(f"t is {t}: give one time, in days from JD 2451544.5")
     raise_known([dynamics.planets.span_fault(t, t)])
 
-    search = Search(dynamics, observations)
+    is_floored = observations.is_optical & ~np.isin(observations.station, _UNBIASED_STATIONS)
+    sigma = np.maximum(observations.sigma, float(least_sigma) * is_floored[:, None])
+    search = Search(dynamics, observations.replace(sigma=sigma))
     candidates = search.candidates(guess)
     if not candidates:
         raise ValueError(

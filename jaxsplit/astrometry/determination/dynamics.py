@@ -15,14 +15,17 @@ import numpy as np
 from jaxsplit.astrometry.constants import LIGHT_SPEED, radius_of
 from jaxsplit.astrometry.planets import Planets
 from jaxsplit.astrometry.small_body import small_body
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.running.integrate import integrate
 from jaxsplit.state import State
 from jaxsplit.systems.system import System
+from jaxsplit.systems.velocity_dependent import velocity_dependent
 from jaxsplit.tracing.compiling import compiled
 from jaxsplit.trees import PyTree, part_of, pytree, static
 
 _TIMES_AT_ONCE = 32
-_MOST_TURNS = 10_000  # about any one body, beyond which a trial orbit would take too long
+_STEPS_OF_A_CALL = 100  # as much work as goes with each, beside its steps
+_MOST_TURNS = 3000  # about any one body, beyond which a trial orbit would take too long
 _FASTEST = LIGHT_SPEED / 100
 
 
@@ -32,6 +35,20 @@ def in_pieces(function: Callable[..., PyTree], size: int, *columns: PyTree) -> P
     rows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     pieces = [function(*part_of(columns, piece)) for piece in rows]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+def pericentre(gm: Any, x: np.ndarray, v: np.ndarray) -> Any:
+    """The least distance on the Kepler orbits through these relative places."""
+    r, speed, momentum = np.linalg.norm([x, v, np.cross(x, v)], axis=-1)
+    e = np.sqrt(abs(1 + (speed**2 - 2 * gm / r) * (momentum / gm) ** 2))
+    return momentum**2 / (gm * (1 + e))
+
+
+class Effort:
+    """How many more steps of integration a search may take."""
+
+    def __init__(self, steps: int) -> None:
+        self.left = steps
 
 
 @pytree
@@ -53,17 +70,15 @@ class Dynamics:
 
     def is_workable(self, orbit: np.ndarray, t: float, span: float) -> bool:
         """Whether it could be a real body's, and can be followed for so long in a short time."""
-        bodies = self.planets(t)
-        r, speed = (
-            np.linalg.norm(own - np.asarray(others), axis=1)
-            for own, others in ((orbit[:3], bodies.x), (orbit[3:6], bodies.v))
-        )
-        gm = np.asarray(self.planets.gm)
+        bodies, gm = self.planets(t), np.asarray(self.planets.gm)
+        x, v = orbit[:3] - np.asarray(bodies.x), orbit[3:6] - np.asarray(bodies.v)
+        r, speed = np.linalg.norm([x, v], axis=-1)
         turns = span * np.maximum(2 * gm / r - speed**2, 0) ** 1.5 / (2 * np.pi * gm)
-        is_outside = r > list(map(radius_of, self.planets.names))
+        nearest = np.where(turns > 1, pericentre(gm, x, v), r)
+        is_outside = nearest > list(map(radius_of, self.planets.names))
         return bool(is_outside.all() and speed[0] < _FASTEST and turns.max() < _MOST_TURNS)
 
-    def carried(self, orbit: np.ndarray, t: float, ts: np.ndarray) -> np.ndarray:
+    def carried(self, orbit: np.ndarray, t: float, ts: np.ndarray, effort: Effort | None = None) -> np.ndarray:
         """The jets of the orbit at increasing times, given it at t. NaN once a run has failed."""
         jets = np.full((len(ts), len(orbit), 1 + len(orbit)), np.nan)
         for rows in np.flatnonzero(ts < t)[::-1], np.flatnonzero(ts >= t):
@@ -71,7 +86,10 @@ class Dynamics:
             for first in range(0, len(rows), _TIMES_AT_ONCE):
                 piece = rows[first : first + _TIMES_AT_ONCE]
                 times = np.pad(ts[piece], (0, _TIMES_AT_ONCE - len(piece)), constant_values=start)
-                jets[piece] = np.asarray(_carried(self, jet, start, times))[: len(piece)]
+                reached, steps = jax.device_get(_carried(self, jet, start, times))
+                jets[piece] = reached[: len(piece)]
+                if effort:
+                    effort.left -= int(steps) + _STEPS_OF_A_CALL
                 jet, start = jets[piece[-1]], ts[piece[-1]]
         return jets
 
@@ -79,32 +97,34 @@ class Dynamics:
         """Their jets, from those of the orbit at these times."""
         return in_pieces(functools.partial(_accelerations, self), _TIMES_AT_ONCE, ts, jets)
 
-    def motions(self, orbit: np.ndarray, t: float, ts: np.ndarray) -> np.ndarray:
+    def motions(self, orbit: np.ndarray, t: float, ts: np.ndarray, effort: Effort | None = None) -> np.ndarray:
         """As `carried`, but the jets of x, v and a: the shape is (times, 3, 3, 1 + parameters)."""
-        jets = self.carried(orbit, t, ts)
+        jets = self.carried(orbit, t, ts, effort)
         return np.stack([jets[:, :3], jets[:, 3:6], self.accelerations(ts, jets)], 1)
 
 
-def _jet_of(function: Callable[[jax.Array], jax.Array], jet: jax.Array) -> jax.Array:
-    def pushed(tangent: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(function, (jet[:, 0],), (tangent,))
+def _acceleration(t: Any, x: Any, v: Any, dynamics: Dynamics, parameters: Any) -> jax.Array:
+    """Its jet, from those of x, v and the parameters."""
+    jet = jnp.concatenate([x, v, parameters])
 
-    value, slopes = jax.vmap(pushed, 1, (None, -1))(jet[:, 1:])
-    return jnp.concatenate([value[..., None], slopes], -1)
+    def acceleration(orbit: jax.Array) -> jax.Array:
+        return dynamics.system(orbit).acceleration(t, orbit[:3], orbit[3:6])
+
+    value, push = jax.linearize(acceleration, jet[:, 0])
+    return jnp.concatenate([value[None], jax.vmap(push)(jet[:, 1:].T)]).T
 
 
 @compiled
-def _carried(dynamics: Dynamics, jet: jax.Array, t: Any, ts: Any) -> jax.Array:
-    def orbits(orbit: jax.Array) -> jax.Array:
-        run = integrate(dynamics.system(orbit), State(orbit[:3], orbit[3:6], t), ts)
-        return jnp.concatenate([run.x, run.v, jnp.tile(orbit[6:], (len(ts), 1))], 1)
-
-    return _jet_of(orbits, jet)
+def _carried(dynamics: Dynamics, jet: jax.Array, t: Any, ts: Any) -> tuple[jax.Array, Any]:
+    """By the variational equations. They look the planets up once, and `jacfwd` three times."""
+    system = velocity_dependent(_acceleration, dynamics, jet[6:])
+    run = integrate(system, State(jet[:3], jet[3:6], t), ts)
+    return jnp.concatenate([run.x, run.v, jnp.tile(jet[6:], (len(ts), 1, 1))], 1), run.steps
 
 
 @compiled
 def _accelerations(dynamics: Dynamics, ts: Any, jets: jax.Array) -> jax.Array:
-    def at(t: Any, jet: jax.Array) -> jax.Array:
-        return _jet_of(lambda p: dynamics.system(p).acceleration(t, p[:3], p[3:6]), jet)
+    def at(dynamics: Dynamics, t: Any, jet: jax.Array) -> jax.Array:
+        return _acceleration(t, jet[:3], jet[3:6], dynamics, jet[6:])
 
-    return jax.vmap(at)(ts, jets)
+    return jax.vmap(lambda t, jet: in_one_piece(at, jet, dynamics, t, jet))(ts, jets)

@@ -21,6 +21,7 @@ _DISTANCES = np.geomspace(1e-4, 300, 96)  # au
 _SPELLS = (40.0, 10.0, 2.0, 0.3, 150.0, 600.0)  # days, in the order in which they are tried
 _PARTS, _ENOUGH_PARTS = 16, 3  # of a spell, by which its coverage is judged
 _SAMPLE, _ITERATIONS, _MOST_ORBITS = 16, 6, 3
+_RIVAL = np.log(100)  # in the misfit, which is a mean logarithm of χ²
 _ANCHORS = (0.5, 0.25, 0.75)  # the places in a spell of the position that fixes x
 
 
@@ -29,7 +30,8 @@ class Seed(NamedTuple):
 
     rows: np.ndarray
     epoch: float
-    starts: list[np.ndarray]
+    starts: np.ndarray
+    is_rival: np.ndarray  # for each, whether it may yet turn out to fit as well as the first
 
 
 def seeds(observations: Observations, around: Circumstances) -> Iterator[Seed]:
@@ -42,8 +44,8 @@ def seeds(observations: Observations, around: Circumstances) -> Iterator[Seed]:
         sample = chosen[_spread_out(t)]
         own = sample[round(anchor * (len(np.unique(sample)) - 1))]
         with np.errstate(all="ignore"):
-            starts = _scan(observations, around, sample, own)
-        yield Seed(chosen, float(observations.t[own]), starts)
+            starts, misfits = _scan(observations, around, sample, own)
+        yield Seed(chosen, float(observations.t[own]), starts, misfits < misfits[:1] + _RIVAL)
 
 
 def _spells(t: np.ndarray) -> list[tuple[int, int]]:
@@ -73,8 +75,8 @@ def _spread_out(t: np.ndarray) -> np.ndarray:
 
 def _scan(
     observations: Observations, around: Circumstances, rows: np.ndarray, own: int
-) -> list[np.ndarray]:
-    """The starts at the distances where the misfit is least. Axis 0 is that of the distances."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The starts where the misfit is least, and those misfits. Axis 0 is that of the distances."""
     ra, dec = np.radians(observations.measured[rows]).T
     sights = np.c_[np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]
     across = np.eye(3) - sights[:, :, None] * sights[:, None]
@@ -108,4 +110,4 @@ def _scan(
     least = least[np.argsort(misfit[least])][:_MOST_ORBITS]
     # The light left the body a while before it was seen.
     x = x + v * (_DISTANCES / LIGHT_SPEED)[:, None, None]
-    return list(np.c_[x[least, 0], v[least, 0]] + around.sun[own, :2].ravel())
+    return np.c_[x[least, 0], v[least, 0]] + around.sun[own, :2].ravel(), misfit[least]

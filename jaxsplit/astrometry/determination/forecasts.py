@@ -16,6 +16,7 @@ from jaxsplit.astrometry.determination.dynamics import Dynamics, in_pieces
 from jaxsplit.astrometry.planets import Planets
 from jaxsplit.astrometry.readers.astrometry import placed
 from jaxsplit.astrometry.readers.records import Record, station_code
+from jaxsplit.running.batch import integrate_batch
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.systems.system import raise_known
 from jaxsplit.tracing.compiling import compiled, compiled_for
@@ -120,17 +121,17 @@ def approaches(posterior: Posterior, start: float, until: float, within: float) 
     orbit, t, count = posterior.at(start)[0], np.float64(start), planets.main_count - 1
     while True:
         zeros, distances = jax.device_get(_encounters(posterior.dynamics, orbit, t, until))
-        if zeros.status != Status.DONE:
-            raise ValueError(
-                f"the orbit cannot be followed beyond {date_text(t)} ({zeros.status.name}): "
-                "ask for a shorter span"
-            )
         for i in np.flatnonzero(zeros.ok):
             is_impact, row = divmod(int(zeros.entry[i]), count)
             if is_impact or distances[i, row + 1] <= within:
                 found.append(_with_errors(posterior, row + 1, float(zeros.t[i]), bool(is_impact)))
                 if found[-1].distance < _AT_THE_SURFACE * radius_of(found[-1].body):
-                    return found
+                    return [*found[:-1], found[-1]._replace(is_impact=True)]
+        if zeros.status != Status.DONE:
+            raise ValueError(
+                f"the orbit cannot be followed to {date_text(until)} ({zeros.status.name}): "
+                "ask for a shorter span"
+            )
         if not zeros.ok.all():
             return found
         # A little past the last zero, so that it is not found again.
@@ -157,6 +158,19 @@ def _with_errors(posterior: Posterior, row: int, t: float, is_impact: bool) -> A
 def _motions_of(planets: Planets, t: Any) -> jax.Array:
     (x, v), (_, a) = jax.jvp(planets.at, (t,), (jnp.ones_like(t),))
     return jnp.stack([x, v, a])
+
+
+def followed_clones(
+    posterior: Posterior, count: int, seed: int, ts: Any, options: dict[str, Any]
+) -> Solution:
+    """A batch in which only the free parameters of the system differ."""
+    orbits = posterior.clones(count, seed)
+    system, single = map(posterior.dynamics.system, (orbits.T, posterior.orbit))
+    leaves, structure = jax.tree.flatten(system)
+    pairs = zip(leaves, jax.tree.leaves(single), strict=True)
+    axes = structure.unflatten(0 if np.ndim(a) > np.ndim(b) else None for a, b in pairs)
+    states = State(orbits[:, :3], orbits[:, 3:6], posterior.epoch)
+    return integrate_batch(system, states, ts, in_axes=(axes, 0, None), **options)
 
 
 def _height(body: Planets, radius: Any, state: State) -> jax.Array:

@@ -21,11 +21,11 @@ from jaxsplit.astrometry.determination.forecasts import (
 from jaxsplit.astrometry.observations import Observations
 from jaxsplit.fitting.result import digits
 from jaxsplit.orbits.elements import Elements, to_elements
-from jaxsplit.state import State
+from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import compiled
 
-_MOST_CLONES = 10**7
+MOST_CLONES = 10**7
 _UNITS = {"optical": "arcsec", "delay": "us", "doppler": "Hz"}
 
 
@@ -112,23 +112,14 @@ class FittedOrbit:
         times = map(self._posterior.time, (since, until))
         return forecasts.approaches(self._posterior, *times, float(within))
 
-    def clones(self, count: int, seed: int = 0) -> tuple[System, State]:
-        """Orbits drawn from the covariance, at a time within the arc, where it is most linear.
+    def clones(self, count: int, ts: Any, *, seed: int = 0, **options: Any) -> Solution:
+        """Draw orbits from the covariance, and follow them to the times `ts`.
 
-        Gives `system, states`. With `params`, each clone has its own: run them by
-        `integrate_batch(system, states, ts, in_axes=(orbit.clone_axes, 0, None))`.
+        They start within the arc, where the errors are most nearly Gaussian, and each has its own
+        `params`. The options and the result are those of `integrate_batch`.
         """
-        posterior = self._posterior
-        orbits = posterior.clones(whole_number("count", count, 1, _MOST_CLONES), seed)
-        states = State(orbits[:, :3], orbits[:, 3:6], posterior.epoch)
-        return posterior.dynamics.system(orbits.T), states
-
-    @property
-    def clone_axes(self) -> Any:
-        """The batch axes of the system that `clones` gives, for `in_axes`."""
-        one, two = (self.clones(count)[0] for count in (1, 2))
-        axes = (0 if np.shape(a) != np.shape(b) else None for a, b in _leaf_pairs(one, two))
-        return jax.tree.structure(one).unflatten(axes) if self.params else None
+        count = whole_number("count", count, 1, MOST_CLONES)
+        return forecasts.followed_clones(self._posterior, count, seed, ts, options)
 
     def impact_chance(
         self, until: Any, body: str = "Earth", *, clones: int = 1000, seed: int = 0
@@ -137,7 +128,7 @@ class FittedOrbit:
 
         It has `.chance`, its `.error`, and `.t`: when each clone hit, or NaN.
         """
-        count = whole_number("clones", clones, 1, _MOST_CLONES)
+        count = whole_number("clones", clones, 1, MOST_CLONES)
         until = self._posterior.time(until)
         return forecasts.impact_chance(self._posterior, until, body, count, seed)
 
@@ -183,10 +174,6 @@ class FittedOrbit:
                 rms = f", rms {np.sqrt(np.nanmean(used**2)):.2g} {unit}" if len(used) else ""
                 lines.append(f"{kind}: {len(used):,} used, {rows.sum() - len(used):,} rejected{rms}")
         return lines
-
-
-def _leaf_pairs(one: Any, other: Any) -> Any:
-    return zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
 
 
 @compiled

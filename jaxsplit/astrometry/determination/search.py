@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsplit.astrometry.determination.arc import Arc, circumstances_of
-from jaxsplit.astrometry.determination.correction import Effort, Estimate, corrected, is_usable
-from jaxsplit.astrometry.determination.dynamics import Dynamics
+from jaxsplit.astrometry.determination.correction import Estimate, corrected, is_usable
+from jaxsplit.astrometry.determination.dynamics import Dynamics, Effort
 from jaxsplit.astrometry.determination.first_orbit import Seed, seeds
 from jaxsplit.astrometry.observations import Observations
 from jaxsplit.state import State
@@ -17,7 +17,7 @@ from jaxsplit.trees import part_of
 MOST_REJECTED = 0.25  # of the observations, in a fit that is believed
 MOST_SCATTER = 3.0
 _LOST_SCATTER = 100.0  # at which a wider arc is not worth trying
-_MOST_TRIALS = 600
+_MOST_STEPS = 300_000  # of integration. A century of observations takes 1% of them
 _ROUGHLY, _CLOSELY = 2.0, 0.05  # error bars from the minimum
 _LEAST_GROWTH, _MOST_GROWTH = 2.0, 50.0
 _LINEAR_ANGLE = 0.01  # radians: a wider arc ends where the body's place is this uncertain
@@ -55,11 +55,12 @@ class Search:
     def __init__(self, dynamics: Dynamics, observations: Observations) -> None:
         self._dynamics, self._observations = dynamics, observations
         self._around = circumstances_of(dynamics, observations)
-        self._effort = Effort(_MOST_TRIALS)
+        self._effort = Effort(_MOST_STEPS)
 
     def arc(self, epoch: float, rows: np.ndarray) -> Arc:
         """That of some rows."""
-        return Arc(self._dynamics, epoch, self._observations[rows], part_of(self._around, rows))
+        around = part_of(self._around, rows)
+        return Arc(self._dynamics, epoch, self._observations[rows], around, self._effort)
 
     def candidates(self, guess: State | None) -> list[Candidate]:
         """The best first. The search ends with the first seed that leads to a sound one."""
@@ -87,16 +88,19 @@ class Search:
                 yield candidate
 
     def _from_seed(self, seed: Seed) -> Iterator[Candidate]:
-        """If the seed is all there is, each of its orbits is tried, as two may fit alike."""
-        is_all = np.ptp(self._observations.t[seed.rows]) > np.ptp(self._observations.t) / 2
-        for start in seed.starts:
-            orbit, rows = self._dynamics.orbit(start[:3], start[3:]), np.sort(seed.rows)
+        """Once one start has succeeded, only its rivals on a short arc are still tried."""
+        is_short = np.ptp(self._observations.t[seed.rows]) > np.ptp(self._observations.t) / 2
+        rows, has_succeeded = np.sort(seed.rows), False
+        for start, is_rival in zip(seed.starts, seed.is_rival, strict=True):
+            if has_succeeded and not (is_short and is_rival):
+                return
+            orbit = self._dynamics.orbit(start[:3], start[3:])
             if not (first := self._fitted(seed.epoch, orbit, rows, rows)):
                 continue
-            for most_growth in (_MOST_GROWTH, _LEAST_GROWTH)[: 1 + (first.is_sound and not is_all)]:
-                yield (widest := self._widened(first, most_growth))
-                if self._is_final(widest) and not is_all:
-                    return
+            yield (widest := self._widened(first, _MOST_GROWTH))
+            if first.is_sound and not is_short and not self._is_final(widest):
+                yield (widest := self._widened(first, _LEAST_GROWTH))
+            has_succeeded |= self._is_final(widest)
 
     def _fitted(
         self, epoch: float, orbit: np.ndarray, rows: np.ndarray, trusted: np.ndarray
@@ -112,6 +116,8 @@ class Search:
         epoch = candidate.arc.epoch
         apart = abs(self._observations.t - epoch)
         while len(candidate.rows) < len(apart) and candidate.estimate.scatter < _LOST_SCATTER:
+            if self._effort.left <= 0:
+                break
             reach, (_, rows, estimate) = apart[candidate.rows].max(), candidate
             reach = np.clip(_foreseeable(estimate), _LEAST_GROWTH * reach, most_growth * reach)
             reach = max(reach, np.delete(apart, rows).min())

@@ -278,7 +278,14 @@ def _table(
             low, high = max(shift, 0), min(shift + count, len(table))
             if low < high:
                 records = segment.coefficients[:, low - shift : high - shift]
-                table[low:high, :terms, :, vector] = records.transpose(1, 2, 0)
-                table[low:high, terms:, :, vector] = 0
-    table *= KM
+                powers = KM * records @ _to_powers(shape[1])[:terms]
+                table[low:high, :, :, vector] = powers.transpose(1, 2, 0)
     return table
+
+
+@functools.cache
+def _to_powers(terms: int) -> np.ndarray:
+    """Row n is Chebyshev's Tₙ, from the highest power. A kernel's terms fall far faster than these
+    rows grow, so that no digit is lost."""
+    rows = map(np.polynomial.chebyshev.cheb2poly, np.eye(terms))
+    return np.array([np.pad(row[::-1], (terms - len(row), 0)) for row in rows])

@@ -19,7 +19,7 @@ _BY_TECHNIQUE = {
     "encoder": {0: 0.75},
     "occultation": {0: 0.2},
     "spacecraft": {0: 1.0},
-    "CCD": {0: 1.0, 2017: 0.6},  # since then, most are measured against Gaia's stars
+    "CCD": {0: 1.0},
 }
 _BY_SURVEY = {
     "703": {0: 1.0, 2014: 0.8},

@@ -157,7 +157,7 @@ def no_column(lacking: list[str], titles: Sequence[str], header: str) -> ValueEr
         "name,mass,a,e,i[deg], with - for one to pass over"
     )
     if {"ra", "dec", "obstime"} <= fields:
-        remedy = "these are observations (ADES), so give an orbit that was fitted to them"
+        remedy = "these are observations (ADES), for jaxsplit fit or io.read_astrometry"
     elif {"ra", "dec"} <= fields or {"ra_icrs", "de_icrs"} <= fields:
         remedy = "these are places on the sky, which io.from_astropy turns into bodies"
     elif lacking == ["mass"]:
