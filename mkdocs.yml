@@ -14,6 +14,7 @@ nav:
       - orbits/planetary.md
       - transits.md
       - small-bodies.md
+      - astrometry.md
       - galaxies.md
       - large-n.md
       - files.md

@@ -20,6 +20,7 @@ WORKLOADS = [
     "saves",
     "globular_clusters",
     "asteroids",
+    "ephemeris",
     "cluster",
     "planets",
     "ensemble",

@@ -109,7 +109,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("files", nargs="+", metavar="FILE", help="the MPC's 80 columns, ADES, or JPL's radar lines")
     add("--name", help="the number or designation of one object, if there are several")
     add("--free", metavar="NAMES", default="", help="non-gravitational terms to fit, as A1,A2")
-    add("--epoch", metavar="DATE", help="that of the elements, in TDB (near the middle observation)")
+    add(
+        "--epoch", metavar="DATE", help="that of the elements, in TDB (near the middle observation)"
+    )
     add("--until", metavar="DATE", help="the end of the search for close approaches (100 years on)")
     add("--clones", metavar="COUNT", type=int, help="find the chance of hitting the Earth by then")
     add("--sky", metavar="DATE", action="append", help="give the position then; may be repeated")

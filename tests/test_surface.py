@@ -7,10 +7,13 @@ from pathlib import Path
 
 import jaxsplit as js
 from jaxsplit.analysis.tuning import Tuning
+from jaxsplit.astrometry.determination.orbit import FittedOrbit
+from jaxsplit.astrometry.observations import Observations
 from jaxsplit.cli import build_parser
 from jaxsplit.fitting import Fit
 
 ROOT = Path(__file__).parents[1]
+RESULTS = [(cls.__name__, cls) for cls in (FittedOrbit, Observations)]
 
 
 def public_names():
@@ -43,7 +46,7 @@ def members(name, cls):
 
 
 def surface():
-    for name, value in [*public_names(), ("Fit", Fit), ("Tuning", Tuning)]:
+    for name, value in [*public_names(), ("Fit", Fit), ("Tuning", Tuning), *RESULTS]:
         if isinstance(value, enum.EnumType):
             yield from (f"{name}.{member.name} = {member.value}" for member in value)
         elif inspect.isclass(value):

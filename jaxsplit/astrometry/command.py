@@ -37,7 +37,9 @@ def run(args: argparse.Namespace, say: Callable[[str], None]) -> FittedOrbit:
     if args.clones is not None:
         whole_number("--clones", args.clones, 1, MOST_CLONES)
     earth.observatory(station_code(args.station))
-    dates = [sum(day_and_fraction(date)) for date in (args.epoch, args.until, *(args.sky or ())) if date]
+    dates = [
+        sum(day_and_fraction(date)) for date in (args.epoch, args.until, *(args.sky or ())) if date
+    ]
     observations = read_astrometry(*args.files, name=args.name)
     planets = read_spk(*args.kernel or ())
     raise_known([planets.span_fault(t, t) for t in dates])
@@ -62,7 +64,7 @@ def _foretell(
     end = until if isinstance(until, str) else date_text(until, "D")
     since = orbit.observations.t[~orbit.rejected].min()
     found = orbit.approaches(until, since=since, within=_NEAR)
-    say(f"\napproaches within {_NEAR} au, from the first observation to {end}:{' none' * (not found)}")
+    say(f"\napproaches within {_NEAR} au, up to {end}:{' none' * (not found)}")
     last = orbit.observations.t.max()
     for approach in found:
         say(str(approach))

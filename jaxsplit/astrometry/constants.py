@@ -28,7 +28,7 @@ class Perturber(NamedTuple):
     radius: float = 100.0
 
 
-# By their numbers in a kernel. From Mars outwards, each is the barycentre of a planet and its moons.
+# By their numbers in a kernel. From Mars outwards, each is a barycentre with the moons.
 MAIN_BODIES = {
     10: Perturber("Sun", "GMS", 2.9591220828411956e-04, 696_000.0),
     1: Perturber("Mercury", "GM1", 4.9125001948893182e-11, 2440.5),

@@ -103,7 +103,9 @@ def echo(motion: jax.Array, row: Circumstances) -> jax.Array:
     def path_length(start: jax.Array, end: jax.Array) -> jax.Array:
         """With Shapiro's delay."""
         straight, around = _length(end - start), _length(start - sun[0]) + _length(end - sun[0])
-        return straight + 2 * gm / LIGHT_SPEED**2 * jnp.log((around + straight) / (around - straight))
+        return straight + 2 * gm / LIGHT_SPEED**2 * jnp.log(
+            (around + straight) / (around - straight)
+        )
 
     def delay(arrival: Any) -> jax.Array:
         receiver, lead = antenna(row.observer, arrival)

@@ -23,7 +23,7 @@ class Observations:
         kind: `"optical"`, `"delay"` or `"doppler"`.
         measured: Shape (rows, 2). Right ascension and declination in the ICRF, in degrees; or the
             delay in µs or the Doppler shift in Hz, and NaN.
-        sigma: Their errors: in arcseconds on the sky, µs or Hz. Infinite if a row is not to be used.
+        sigma: Their errors: in arcseconds on the sky, µs or Hz. Infinite for a row of no weight.
         correlation: That of the two errors of a position.
         time_sigma: The error of t, in seconds.
         station: The observatory's code.
@@ -53,7 +53,9 @@ class Observations:
 
     def __getitem__(self, rows: Any) -> "Observations":
         rows = np.atleast_1d(np.arange(len(self))[rows])
-        return self.replace(**{name: column[rows] for name, column in self._columns().items()})
+        return dataclasses.replace(
+            self, **{name: column[rows] for name, column in self._columns().items()}
+        )
 
     def __repr__(self) -> str:
         if not len(self):
@@ -76,9 +78,8 @@ class Observations:
 
     def replace(self, **changes: Any) -> "Observations":
         """A copy with other columns, as in `observations.replace(sigma=0.3)`. Values broadcast."""
-        if "t" not in changes:
-            for name in changes.keys() & self._columns().keys():
-                changes[name] = np.broadcast_to(changes[name], getattr(self, name).shape)
+        for name in changes.keys() & self._columns().keys():
+            changes[name] = np.broadcast_to(changes[name], getattr(self, name).shape)
         return dataclasses.replace(self, **changes)
 
     def residuals(self, computed: Any) -> jax.Array | np.ndarray:

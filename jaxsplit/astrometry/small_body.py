@@ -11,6 +11,9 @@ from numpy.polynomial import legendre
 from jaxsplit.arrays import horner
 from jaxsplit.astrometry.constants import KM, LIGHT_SPEED, radius_of
 from jaxsplit.astrometry.planets import Planets
+from jaxsplit.forces.formulas import Force
+from jaxsplit.forces.relativistic import _post_newtonian
+from jaxsplit.models import terms_with
 from jaxsplit.state import State
 from jaxsplit.systems.extra import require_force, twin_kick
 from jaxsplit.systems.system import Equation, Fault, Phase, Reversibility, Span, System
@@ -113,7 +116,9 @@ def _surroundings(planets: Planets, t: Any, x: jax.Array) -> _Surroundings:
             outward = -toward[:, i] * inverse[i]
             small += planets.gm[i] * _bulge(figure, radii[i], outward, inverse[i])
     # The Sun's pull comes last, so that the others are not rounded to its size one by one.
-    return _Surroundings(small + pulls[:, 1:].sum(1) + pulls[:, 0], toward, strength[:main], velocities)
+    return _Surroundings(
+        small + pulls[:, 1:].sum(1) + pulls[:, 0], toward, strength[:main], velocities
+    )
 
 
 def _relativity_of_motion(near: _Surroundings, v: jax.Array) -> jax.Array:
@@ -184,6 +189,14 @@ def _is_at_a_centre(planets: Planets, t: Any, x: jax.Array) -> jax.Array:
     return (_products(apart, apart) < _SAME_BODY**2).any()
 
 
+def _refuse_if_unsuited(extra: Callable[..., Any]) -> None:
+    if any(terms_with(_post_newtonian, extra)):
+        raise ValueError("small_body has relativity already: take post_newtonian out of extra")
+    terms = extra._terms() if isinstance(extra, Force) else ()
+    if any(getattr(term, "centre", None) is not None for term in terms):
+        raise ValueError("extra's x and v are relative to the Sun already: leave out centre=")
+
+
 def small_body(planets: Planets, extra: Callable[..., Any] | None = None) -> System:
     """An asteroid or a comet, in the field of the bodies of JPL's kernels.
 
@@ -209,4 +222,5 @@ def small_body(planets: Planets, extra: Callable[..., Any] | None = None) -> Sys
     if extra is None:
         return SmallBody(planets, None)
     require_force(extra)
+    _refuse_if_unsuited(extra)
     return SmallBody(planets, differentiable_at_rest(Function.of("extra(t, x, v)", extra)))

@@ -57,8 +57,8 @@ _TEXT_KINDS = {
     r"(?:.*\n)?1 [ \dA-Z]{5}[UCS] .{60}\s*\n2 [ \dA-Z]{5} ": "two-line elements, which only the "
     "SGP4 model makes sense of: give the positions and velocities that it computes",
     r".{14}[A-Za-z ]\d{4} \d\d \d\d\.[\d ]{6}\d\d \d\d \d\d.{4}[+-]\d\d ": "observations in the "
-    "Minor Planet Center's format, not orbits: fit one with jaxsplit fit, or io.read_astrometry and "
-    "fit_orbit",
+    "Minor Planet Center's format, not orbits: fit one with jaxsplit fit, or with "
+    "io.read_astrometry and fit_orbit",
     r"\)[O0]\+_\d\d\s+Integration": "Mercury's param.in: give big.in, and it is found beside that",
 }
 _SPELLINGS = str.maketrans("−–‒‐‑－dD\u00a0\u202f\u2009’", "------ee   '")

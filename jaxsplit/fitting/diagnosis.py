@@ -41,7 +41,9 @@ def at_minimum(problem: Problem, point: Point) -> bool:
     """The same test for every solver, and one that no choice of units or origin can fool."""
     scatter = np.sqrt(point.chi2 / max(problem.dof, 1))
     if isinstance(problem.model, CostlyModel):
-        return bool(np.sqrt(possible_gain(problem, point)) <= problem.model.nearness * max(scatter, 1))
+        return bool(
+            np.sqrt(possible_gain(problem, point)) <= problem.model.nearness * max(scatter, 1)
+        )
     # Data without noise leave no scatter to compare with.
     exact = min(_NEAR, 1e-6 * problem.data_length)
     rounding = problem.eps * (

@@ -101,7 +101,11 @@ def residuals(orbit: FittedOrbit) -> list[Axes]:
     observations, t = orbit.observations, orbit.observations.t
     panels = [panel for panel in _PANELS if (observations.kind == panel[0]).any()]
     _, grid = pyplot().subplots(
-        len(panels), sharex=True, squeeze=False, figsize=(8, 1 + 1.7 * len(panels)), layout="constrained"
+        len(panels),
+        sharex=True,
+        squeeze=False,
+        figsize=(8, 1 + 1.7 * len(panels)),
+        layout="constrained",
     )
     axes, is_short = list(grid[:, 0]), np.ptp(t) < _SHORT_ARC
     when = t - np.floor(t.min()) if is_short else 2000 + t / 365.25

@@ -14,6 +14,7 @@ from convergence import dop853, flat, measured_order, quick_jit
 from jax.tree_util import Partial
 
 import jaxsplit as js
+from jaxsplit.astrometry.planets import Planets, Series
 from jaxsplit.backends.lowering import native_allowed
 
 
@@ -100,6 +101,20 @@ def varying_mass_rates(t, q, p):
     return p * (1 + 0.3 * q @ q), pendulum(t, q, 1.0) - 0.3 * (p @ p) * q
 
 
+def toy_planets(p):
+    """A Sun at rest, and a heavy asteroid at (2, 1.6 s, 0.8 s²), where s = t / 8."""
+    coefficients = np.zeros((1, 3, 3, 2))
+    coefficients[0, :, :, 1] = [[0, 0, 0.8], [0, 1.6, 0], [2, 0, 0]]
+    series = (Series(coefficients, -8.0, 16.0),)
+    return Planets(p * jnp.array([1, 0.1]), series, ("Sun", "Ceres"), ((0,), (1,)), (-8.0, 8.0))
+
+
+def among_toy_planets(t, x, v):
+    r, toward = np.linalg.norm(x), np.array([2, t / 5, t * t / 80]) - x
+    relativity = ((4 / r - v @ v) * x + 4 * (x @ v) * v) / js.orbits.C["au-day"] ** 2
+    return (relativity - x) / r**3 + 0.1 * toward / np.linalg.norm(toward) ** 3
+
+
 PLANE = [1.0, -0.4], [0.3, 0.9]
 MASSES = np.array([1.0, 0.05, 0.1])
 BODIES = [[0.0, 0.0], [1.0, 0.0], [-0.3, 2.0]], [[0.0, -0.05], [0.1, 1.1], [-0.7, 0.0]]
@@ -141,6 +156,9 @@ CASES = {
         lambda p: js.nbody(MASSES, extra=Partial(wind, p)), gravity(MASSES, wind), *BODIES, 1.5
     ),
     "planetary": Case(lambda p: js.planetary(MASSES, G=p), gravity(MASSES), *BODIES, 4.0),
+    "small_body": Case(
+        lambda p: js.small_body(toy_planets(p)), among_toy_planets, [1, -0.4, 0.2], [0.3, 0.9, 0.1]
+    ),
     "regularized": Case(
         lambda p: js.regularized(js.conservative(pulsing_star, p)),
         lambda t, x, v: -(1 + 0.2 * np.sin(t)) * x / np.linalg.norm(x) ** 3,

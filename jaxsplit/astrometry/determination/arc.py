@@ -151,7 +151,9 @@ def _interpolated(nodes: np.ndarray, at_nodes: np.ndarray, ts: np.ndarray) -> np
     powers = polynomial.polyvander((ts[is_between] - nodes[left]) / length[:, 0], 5)
     # The axes are the time, the derivative that is wanted, and the one that is given.
     weights = np.stack([powers[:, : 6 - n] @ polynomial.polyder(_HERMITE, n) for n in range(3)], 1)
-    weights *= (length ** np.arange(0, -3, -1))[:, :, None] * (length ** (np.arange(6) % 3))[:, None]
+    weights *= (length ** np.arange(0, -3, -1))[:, :, None] * (length ** (np.arange(6) % 3))[
+        :, None
+    ]
     ends = np.concatenate([at_nodes[left], at_nodes[left + 1]], 1)
     ends[:, [0, 3]] -= at_nodes[left, :1]  # so that rounding is that of the changes
     between = (weights @ ends.reshape(len(left), 6, 3 * ends.shape[-1])).reshape(ends[:, :3].shape)

@@ -45,7 +45,7 @@ def fit_orbit(
     """The orbit of an asteroid or a comet, by least squares with exact derivatives.
 
     It finds a first orbit, widens the arc, and rejects outliers. A fit that does not converge or
-    that fits badly warns, and says why in `.message`. It needs float64, and is not for use in `jit`.
+    that fits badly warns, and says why in `.message`. It needs float64, and is not for `jit`.
 
     Args:
         observations: From `io.read_astrometry`.
@@ -105,8 +105,12 @@ def fit_orbit(
     chi2 = float(estimate.chi2[estimate.kept].sum())
     dof = count_of_data(observations, kept) - estimate.root.shape[1]
     root = estimate.root * np.sqrt(max(chi2 / dof, 1) if dof > 0 else 1)
-    arc = best.arc if len(best.rows) == len(kept) else search.arc(best.arc.epoch, np.arange(len(kept)))
-    return FittedOrbit.of(
+    arc = (
+        best.arc
+        if len(best.rows) == len(kept)
+        else search.arc(best.arc.epoch, np.arange(len(kept)))
+    )
+    return FittedOrbit._of(
         Posterior(dynamics, arc.epoch, estimate.orbit, root),
         float(t),
         observations=observations,
@@ -198,7 +202,11 @@ def _verdict(candidates: list[Candidate], observations: Observations) -> tuple[b
             f"covariance is widened to match: {remedy}"
         )
     for other in candidates[1:]:
-        if other.is_sound and other.arc.epoch == best.arc.epoch and len(other.rows) == len(best.rows):
+        if (
+            other.is_sound
+            and other.arc.epoch == best.arc.epoch
+            and len(other.rows) == len(best.rows)
+        ):
             apart = np.linalg.solve(estimate.root, other.estimate.orbit - estimate.orbit)
             if other.misfit < best.misfit + _RIVAL_CHI2 and np.linalg.norm(apart) > _DISTINCT:
                 return False, (

@@ -78,7 +78,9 @@ class Dynamics:
         is_outside = nearest > list(map(radius_of, self.planets.names))
         return bool(is_outside.all() and speed[0] < _FASTEST and turns.max() < _MOST_TURNS)
 
-    def carried(self, orbit: np.ndarray, t: float, ts: np.ndarray, effort: Effort | None = None) -> np.ndarray:
+    def carried(
+        self, orbit: np.ndarray, t: float, ts: np.ndarray, effort: Effort | None = None
+    ) -> np.ndarray:
         """The jets of the orbit at increasing times, given it at t. NaN once a run has failed."""
         jets = np.full((len(ts), len(orbit), 1 + len(orbit)), np.nan)
         for rows in np.flatnonzero(ts < t)[::-1], np.flatnonzero(ts >= t):
@@ -97,7 +99,9 @@ class Dynamics:
         """Their jets, from those of the orbit at these times."""
         return in_pieces(functools.partial(_accelerations, self), _TIMES_AT_ONCE, ts, jets)
 
-    def motions(self, orbit: np.ndarray, t: float, ts: np.ndarray, effort: Effort | None = None) -> np.ndarray:
+    def motions(
+        self, orbit: np.ndarray, t: float, ts: np.ndarray, effort: Effort | None = None
+    ) -> np.ndarray:
         """As `carried`, but the jets of x, v and a: the shape is (times, 3, 3, 1 + parameters)."""
         jets = self.carried(orbit, t, ts, effort)
         return np.stack([jets[:, :3], jets[:, 3:6], self.accelerations(ts, jets)], 1)

@@ -26,7 +26,7 @@ _ANCHORS = (0.5, 0.25, 0.75)  # the places in a spell of the position that fixes
 
 
 class Seed(NamedTuple):
-    """Some rows, and barycentric starts at the time `epoch` that fit them roughly, the best first."""
+    """Some rows, and barycentric starts at `epoch` that fit them roughly, the best first."""
 
     rows: np.ndarray
     epoch: float
@@ -65,7 +65,7 @@ def _spells(t: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _spread_out(t: np.ndarray) -> np.ndarray:
-    """The places of `_SAMPLE` times that are far apart, in order. The last fills up a short list."""
+    """The places of `_SAMPLE` times that are far apart, in order. The last fills up the list."""
     chosen, gaps = [0], abs(t - t[0])
     while len(chosen) < _SAMPLE and gaps.max() > 0:
         chosen.append(int(gaps.argmax()))

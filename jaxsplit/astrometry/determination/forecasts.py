@@ -77,7 +77,7 @@ class Approach(NamedTuple):
 
 
 class ImpactChance(NamedTuple):
-    """The share of the clones that hit, its binomial error, and when each hit; NaN if it did not."""
+    """The share of the clones that hit, its binomial error, and when each hit, or NaN."""
 
     chance: float
     error: float
@@ -214,7 +214,9 @@ def sky_position(posterior: Posterior, date: str, station: str) -> SkyPosition:
     planned = placed("", [("", record)])
     around = circumstances_of(posterior.dynamics, planned)
     computed = Arc(posterior.dynamics, posterior.epoch, planned, around).computed(posterior.orbit)
-    spread = planned.replace(measured=computed.value).scale.T * computed.jacobian[0] @ posterior.root
+    spread = (
+        planned.replace(measured=computed.value).scale.T * computed.jacobian[0] @ posterior.root
+    )
     errors = np.linalg.norm(spread, axis=1)
     numbers = *computed.value[0], *errors, spread[0] @ spread[1] / errors.prod()
     return SkyPosition(*map(float, (*numbers, computed.distance[0, 0])))

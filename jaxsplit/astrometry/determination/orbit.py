@@ -63,7 +63,7 @@ class FittedOrbit:
     _root: np.ndarray
 
     @classmethod
-    def of(cls, posterior: Posterior, t: float, **fields: Any) -> "FittedOrbit":
+    def _of(cls, posterior: Posterior, t: float, **fields: Any) -> "FittedOrbit":
         """With the state and the covariance at the time t."""
         orbit, root = posterior.at(t)
         return cls(
@@ -139,7 +139,9 @@ class FittedOrbit:
         in arcseconds and their `.correlation`; and `.distance` in au.
         """
         if not isinstance(date, str):
-            raise TypeError(f"date is {date!r}: give it as text, in UTC, such as '2029-04-13 21:00'")
+            raise TypeError(
+                f"date is {date!r}: give it as text, in UTC, such as '2029-04-13 21:00'"
+            )
         return forecasts.sky_position(self._posterior, date, station)
 
     def __repr__(self) -> str:
@@ -159,7 +161,10 @@ class FittedOrbit:
             [
                 f"{self.observations}",
                 f"about the Sun, in the ecliptic of J2000, at JD {ORIGIN + t} ({date_text(t)} TDB)",
-                *(f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in rows),
+                *(
+                    f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip()
+                    for a, b, c, d in rows
+                ),
                 *self._residual_lines(),
                 f"chi2 = {self.chi2:.5g} for {self.dof:,} degrees of freedom",
                 self.message,
@@ -172,7 +177,9 @@ class FittedOrbit:
             if (rows := self.observations.kind == kind).any():
                 used = self.residuals[rows & ~self.rejected]
                 rms = f", rms {np.sqrt(np.nanmean(used**2)):.2g} {unit}" if len(used) else ""
-                lines.append(f"{kind}: {len(used):,} used, {rows.sum() - len(used):,} rejected{rms}")
+                lines.append(
+                    f"{kind}: {len(used):,} used, {rows.sum() - len(used):,} rejected{rms}"
+                )
         return lines
 
 

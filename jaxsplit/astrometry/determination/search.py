@@ -122,7 +122,9 @@ class Search:
             reach = np.clip(_foreseeable(estimate), _LEAST_GROWTH * reach, most_growth * reach)
             reach = max(reach, np.delete(apart, rows).min())
             # A last arc that is only a little wider would cost as much again.
-            (wider,) = np.nonzero(apart <= (np.inf if _LEAST_GROWTH * reach > apart.max() else reach))
+            (wider,) = np.nonzero(
+                apart <= (np.inf if _LEAST_GROWTH * reach > apart.max() else reach)
+            )
             following = self._fitted(epoch, estimate.orbit, wider, rows[estimate.kept])
             if following is None:
                 break

@@ -16,9 +16,10 @@ from jaxsplit.astrometry.readers.records import (
     SURFACE_ECHO,
     Record,
     at_line,
+    number_in,
     station_code,
 )
-from jaxsplit.files.text import listed, quoted, to_number
+from jaxsplit.files.text import listed, quoted
 
 _SEPARATORS = "|\t;,"
 _ELEMENTS = ("optical", "radar", "offset", "occultation")
@@ -45,7 +46,7 @@ class _Row(NamedTuple):
             return default
         cell = self.text(title)
         try:
-            return to_number(cell, "," if "," in cell and "." not in cell else ".")
+            return number_in(cell)
         except ValueError as error:
             raise ValueError(f"in {title}, {error}") from None
 
@@ -76,11 +77,11 @@ def header_of(line: str) -> tuple[str, list[str]] | None:
 
 def table_records(lines: list[str]) -> Iterator[Record]:
     """Each observation of a table, which may have several blocks with their own titles."""
-    separator, titles = ",", list[str]()
+    separator, titles, first_width = ",", list[str](), 0
     for number, line in enumerate(lines, 1):
         with at_line(number):
             if header := header_of(line):
-                separator, titles = header
+                (separator, titles), first_width = header, 0
                 if twice := [title for title in titles if title and titles.count(title) > 1]:
                     raise ValueError(f"two columns are titled {quoted(twice[0])}: remove one")
             elif titles and not line.lstrip().startswith(("#", "!")):
@@ -88,16 +89,18 @@ def table_records(lines: list[str]) -> Iterator[Record]:
                 filled = _filled(zip(titles, cells, strict=False))
                 if len(filled) < 2 and not re.search(r"\d:\d\d", line):
                     continue  # an empty row, or a remark
-                if len(cells) < len(titles) and len(cells) < _least_cells(titles):
-                    raise ValueError(f"it has {len(cells)} cells for {len(titles)} titles: mend it")
-                if any(cell.strip() for cell in cells[len(titles) :]) and titles[-1] != "remarks":
-                    raise ValueError(f"it has {len(cells)} cells for {len(titles)} titles: mend it")
+                first_width = first_width or len(cells)
+                _check_width(cells, titles, first_width)
                 yield from _read(_Row(number, filled))
 
 
-def _least_cells(titles: list[str]) -> int:
-    """Empty cells at the end may be left out, but a row that stops in its position was cut."""
-    return max(i for i, title in enumerate(titles) if title in ("obstime", "ra", "dec")) + 2
+def _check_width(cells: list[str], titles: list[str], first_width: int) -> None:
+    """Empty cells at the end may be left out, or be added to every row."""
+    needed = max(i for i, title in enumerate(titles) if title in ("obstime", "ra", "dec")) + 2
+    is_padded = len(cells) == first_width and not "".join(cells[len(titles) :]).strip()
+    is_long = len(cells) > len(titles) and titles[-1] != "remarks" and not is_padded
+    if is_long or len(cells) < min(needed, len(titles)):
+        raise ValueError(f"it has {len(cells)} cells for {len(titles)} titles: mend it")
 
 
 def xml_records(text: str) -> list[Record]:

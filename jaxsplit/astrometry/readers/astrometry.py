@@ -16,7 +16,7 @@ from jaxsplit.warn import warn
 
 MOST_OBSERVATIONS = 200_000
 _MOST_LINES_ABOVE = 1000
-_SECOND_OF_ROUNDING = 0.1  # within which two files' times of one observation agree
+_SAME_TIME = 0.5  # seconds, within which two files' times of one observation agree
 
 _Found = tuple[FilePath, Record]
 
@@ -119,11 +119,12 @@ def _without_repeats(found: list[_Found]) -> list[_Found]:
     file_of: dict[tuple[str, str, int], FilePath] = {}
     seen, kept = set(), []
     for path, record in found:
-        tick = round((record.day + record.fraction) * 86_400 / _SECOND_OF_ROUNDING)
-        moment = record.station, record.kind, tick
-        whole = *moment, repr(record.measured), record.flaw
-        if whole not in seen and file_of.setdefault(moment, path) == path:
+        tick = round((record.day + record.fraction) * 86_400 / _SAME_TIME)
+        near = (file_of.get((record.station, record.kind, tick + i), path) for i in (-1, 0, 1))
+        whole = repr(record._replace(line=0, names=()))
+        if whole not in seen and all(other == path for other in near):
             seen.add(whole)
+            file_of[record.station, record.kind, tick] = path
             kept.append((path, record))
     if repeats := len(found) - len(kept):
         warn(f"{repeats:,} observation(s) are given twice, and count once", UserWarning)

@@ -26,11 +26,13 @@ def records(lines: list[str]) -> Iterator[Record]:
     """Each observation. Lines with no date, such as a report's header, are passed over."""
     rows = _rows(lines)
     for number, line in rows:
+        note = line[14]
+        second = next(rows, (0, " " * _WIDTH))[1] if note in _TWO_LINES else ""
         with at_line(number):
-            note = line[14]
             if note in _TWO_LINES.lower():
-                raise ValueError("it is a second line, with no first above it: restore or remove it")
-            second = next(rows, (0, " " * _WIDTH))[1] if note in _TWO_LINES else ""
+                raise ValueError(
+                    "it is a second line, with no first above it: restore or remove it"
+                )
             if second and (second[14] != note.lower() or second[15:32] != line[15:32]):
                 raise ValueError(
                     f"the {note} in column 15 calls for a second line, with {note.lower()} there "
@@ -95,7 +97,9 @@ def _angle(text: str) -> tuple[float, float]:
     if not (found := _ANGLE.fullmatch(text)):
         raise ValueError(f"{quoted(text)} is no angle such as 04 50 03.06: correct it")
     whole, minutes, of_minute, seconds, of_second = found.groups("")
-    value = int(whole) + float(f"{minutes}.{of_minute}") / 60 + float(f"0{seconds}.{of_second}") / 3600
+    value = (
+        int(whole) + float(f"{minutes}.{of_minute}") / 60 + float(f"0{seconds}.{of_second}") / 3600
+    )
     return value, 10.0 ** -len(of_second) if seconds else 60 / 10 ** len(of_minute)
 
 

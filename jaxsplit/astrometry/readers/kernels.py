@@ -214,7 +214,8 @@ def _joining(segments: list[_Segment]) -> list[_Segment]:
     alike = [
         s
         for s in segments
-        if (s.centre, s.length) == (own.centre, own.length) and (s.start - own.start) % s.length == 0
+        if (s.centre, s.length) == (own.centre, own.length)
+        and (s.start - own.start) % s.length == 0
     ]
     first, last = own.first, own.last
     for segment in sorted(alike, key=lambda s: s.first):

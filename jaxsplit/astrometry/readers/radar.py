@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from jaxsplit.astrometry.calendar import day_and_fraction
 from jaxsplit.astrometry.readers import designations
-from jaxsplit.astrometry.readers.records import SURFACE_ECHO, Record, at_line, station_code
-from jaxsplit.files.text import lenient_number, quoted
+from jaxsplit.astrometry.readers.records import SURFACE_ECHO, Record, at_line, number_in, station_code
+from jaxsplit.files.text import quoted
 
 _WIDEST = 300
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?Z?")
@@ -43,7 +43,7 @@ def _read(number: int, line: str) -> Record:
         )
     if cells[6].upper() not in _IS_CENTRE:
         raise ValueError(f"the point of the bounce is {quoted(cells[6])}: give C or P")
-    value, sigma, frequency = (_number(cells[i]) for i in (0, 1, 3))
+    value, sigma, frequency = (number_in(cells[i]) for i in (0, 1, 3))
     receiver, transmitter = (_STATIONS.get(code) or station_code(code) for code in cells[4:6])
     return Record(
         number,
@@ -57,9 +57,3 @@ def _read(number: int, line: str) -> Record:
         frequency=frequency,
         flaw="" if _IS_CENTRE[cells[6].upper()] else SURFACE_ECHO,
     )
-
-
-def _number(cell: str) -> float:
-    if not math.isfinite(value := lenient_number(cell)):
-        raise ValueError(f"{quoted(cell)} is not a number")
-    return value

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxsplit.astrometry.earth import Place
+from jaxsplit.files.text import to_number
 
 _FARTHEST_OBSERVER = 1000  # au
 
@@ -51,19 +52,28 @@ class Record(NamedTuple):
             raise ValueError(f"{first:g}°, {second:g}° is no right ascension and declination")
         if self.kind != "optical" and math.isnan(self.sigma[0]):
             raise ValueError("a radar measurement needs its error: give it")
-        if (self.kind == "delay" and first <= 0) or (self.kind == "doppler" and self.frequency <= 0):
+        if (self.kind == "delay" and first <= 0) or (
+            self.kind == "doppler" and self.frequency <= 0
+        ):
             raise ValueError("a delay, and the frequency of a Doppler shift, must be above 0")
         if min(self.sigma) <= 0 or self.sigma[1] <= 0 or self.time_sigma < 0:
             raise ValueError("an error is not above 0: correct it, or leave it empty")
         if not abs(self.correlation) < 1:
             raise ValueError(f"the correlation is {self.correlation:g}: give one between −1 and 1")
         if self.place is not None and not math.hypot(*self.place) < _FARTHEST_OBSERVER:
-            raise ValueError("the observer is outside the solar system: check the unit of its place")
+            raise ValueError(
+                "the observer is outside the solar system: check the unit of its place"
+            )
         return self
 
 
 SURFACE_ECHO = "echoes from the surface, not the centre of mass"
 REPLACED = "marked as replaced"
+
+
+def number_in(cell: str) -> float:
+    """No format here groups its digits, so a comma with no point beside it is a decimal one."""
+    return to_number(cell, "," if "," in cell and "." not in cell else ".")
 
 
 def station_code(cell: str) -> str:

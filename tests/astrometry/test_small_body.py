@@ -1,0 +1,86 @@
+"""Against JPL's own orbits. `tests/systems/test_contract.py` has what all systems promise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsplit as js
+
+METRE = 1 / 149597870700
+APOPHIS_FORCE = js.forces.outgassing(4.999999873689e-13, -2.901085508711e-14, m=2, k=0)
+BELT = js.State([2.5, 0.0, 0.3], [0.0, 0.011, 0.001], 7000.0)
+
+
+@pytest.mark.parametrize("row, metres", [(1, 1), (2, 10), (3, 100)])
+def test_holman_stays_with_jpl_for_centuries(planets, jpl_state, row, metres):
+    wanted = jpl_state("3666", row)
+    end = js.integrate(js.small_body(planets), jpl_state("3666"), wanted.t)
+    assert np.linalg.norm(end.x - wanted.x) < metres * METRE
+
+
+@pytest.mark.slow
+def test_apophis_passes_the_earth_as_in_assist_and_as_jpl_has_it(planets, jpl_state):
+    system = js.small_body(planets, APOPHIS_FORCE)
+    start, wanted = jpl_state("99942", 4), jpl_state("99942", 5)
+    miss = (js.integrate(system, start, wanted.t).x - wanted.x) / METRE
+    # ASSIST 1.2.3 gives this at any tolerance, once its jd_ref is at the pass and t rounds least.
+    assert np.linalg.norm(miss - np.array([1336.5, 244.3, 170.0])) < 200
+
+    def receding(state):
+        earth = planets(state.t)
+        return (state.x - earth.x[3]) @ (state.v - earth.v[3])
+
+    passes = js.crossings(system, start, start.t + 110, receding, direction=1, max_count=1)
+    (t,), (x,) = passes.t, passes.x
+    assert t + 2451544.5 == pytest.approx(2462240.40709, abs=1e-5)
+    assert np.linalg.norm(x - planets(t).x[3]) / METRE == pytest.approx(38_011_450, abs=1000)
+
+
+def test_a_time_outside_the_kernels_is_refused(planets):
+    system, beyond = js.small_body(planets), planets.span[1] + 1
+    for start, t in [(BELT, beyond), (BELT.replace(t=beyond), 0.0)]:
+        with pytest.raises(ValueError, match="outside the planets' span.*2650-01-25"):
+            js.integrate(system, start, t)
+    assert js.integrate(system, BELT.replace(t=beyond - 400), beyond - 1).ok
+
+
+@pytest.mark.slow
+def test_a_perturber_follows_its_own_kernel_once_it_is_left_out(planets, jpl_state):
+    row, bodies = planets.names.index("Ceres"), planets(7000.0)
+    ceres = js.State(bodies.x[row], bodies.v[row], 7000.0)
+    with pytest.raises(ValueError, match=r"planets.without\('Ceres'\)"):
+        js.integrate(js.small_body(planets), ceres, 7365.0)
+    end = js.integrate(js.small_body(planets.without("ceres")), ceres, 7365.0)
+    # The kernel's own orbit felt over 300 more asteroids.
+    assert np.linalg.norm(end.x - planets(7365.0).x[row]) < 500 * METRE
+
+
+@pytest.mark.slow
+def test_batches_paths_and_both_derivatives_agree_with_single_runs(planets):
+    system = js.small_body(planets)
+
+    def end(v):
+        return js.integrate(system, BELT.replace(v=v), 8000.0).x
+
+    speeds = BELT.v + np.outer([-1e-7, 0, 1e-7], [0, 1, 0])
+    starts = js.State(np.tile(BELT.x, (3, 1)), speeds, BELT.t)
+    batch = js.integrate_batch(system, starts, 8000.0).x
+    np.testing.assert_allclose(batch, [end(v) for v in speeds], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(js.path(system, BELT, 8100.0)(8000.0).x, batch[1], atol=1e-10)
+    slope = (batch[2] - batch[0]) / 2e-7
+    np.testing.assert_allclose(jax.jvp(end, (speeds[1],), (jnp.eye(3)[1],))[1], slope, rtol=1e-6)
+    assert jax.grad(lambda v: end(v)[0])(speeds[1])[1] == pytest.approx(slope[0], rel=1e-6)
+
+
+def test_bad_arguments_are_named(planets):
+    with pytest.raises(TypeError, match="give what io.read_spk returns"):
+        js.small_body(js.orbits.solar_system())
+    with pytest.raises(ValueError, match="use integrate_batch"):
+        js.integrate(js.small_body(planets), js.State(np.ones((2, 3)), np.ones((2, 3))), 1.0)
+    with pytest.raises(ValueError, match="'Vulcan' is not among the bodies"):
+        planets.without("Vulcan")
+    with pytest.raises(ValueError, match="has relativity already"):
+        js.small_body(planets, js.forces.post_newtonian(3e-4, 173.0))
+    with pytest.raises(ValueError, match="relative to the Sun already"):
+        js.small_body(planets, js.forces.outgassing(1e-9, centre=lambda t: jnp.zeros(3)))
