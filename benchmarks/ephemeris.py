@@ -74,7 +74,9 @@ def fit_holman(bench: Bench, planets: Any, path: Path) -> None:
     def fit(_: Any) -> bool:
         return js.fit_orbit(observations, planets).converged
 
-    one_run = bench.contender("jaxsplit, one run over the arc", ["default"], forward, lambda _: 0, 0)
+    one_run = bench.contender(
+        "jaxsplit, one run over the arc", ["default"], forward, lambda _: 0, 0
+    )
     whole = bench.contender("jaxsplit, the fit", ["default"], fit, lambda good: not good, 0)
     bench.take_turns()
     bench.ratios.append(Ratio("the fit, in runs", whole.seconds / one_run.seconds, 40, True))

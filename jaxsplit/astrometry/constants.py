@@ -11,6 +11,7 @@ ARCSECOND = math.pi / 648_000
 LIGHT_SPEED = units.C["au-day"]
 OBLIQUITY = 84381.448 * ARCSECOND  # of the ecliptic of J2000, as in Horizons
 ORIGIN = 2451544.5  # the Julian day (TDB) of t = 0
+_NOMINAL_RADIUS = 100.0  # km
 
 
 class Perturber(NamedTuple):
@@ -25,7 +26,7 @@ class Perturber(NamedTuple):
     name: str
     constant: str
     gm: float
-    radius: float = 100.0
+    radius: float = _NOMINAL_RADIUS
 
 
 # By their numbers in a kernel. From Mars outwards, each is a barycentre with the moons.
@@ -68,7 +69,7 @@ _RADII = {body.name: body.radius for body in MAIN_BODIES.values()}
 
 def radius_of(name: str) -> float:
     """A body's radius, in au."""
-    return _RADII.get(name, Perturber._field_defaults["radius"]) * KM
+    return _RADII.get(name, _NOMINAL_RADIUS) * KM
 
 
 def name_of_asteroid(number: int) -> str:

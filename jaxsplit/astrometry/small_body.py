@@ -49,7 +49,7 @@ class _Surroundings(NamedTuple):
     velocities: jax.Array
 
 
-def _products(a: jax.Array, b: jax.Array) -> jax.Array:
+def _products(a: jax.Array, b: Any) -> jax.Array:
     return (a * b).sum(0)
 
 

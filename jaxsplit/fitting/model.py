@@ -47,7 +47,7 @@ class CostlyModel(NamedTuple):
     size: int
     nearness: float
 
-    def __call__(self, flat: np.ndarray) -> np.ndarray:
+    def __call__(self, flat: Any) -> Any:
         return self.evaluate(flat)[0]
 
 

@@ -113,7 +113,7 @@ class Arc:
             end = max(reach[last + 1], last + 1)
             within = times[last + 1 : end + 1] - times[last]
             fits = within[1:] <= np.minimum.accumulate(self._longest[last + 1 : end])
-            nodes.append(last + 1 + np.count_nonzero(fits))
+            nodes.append(last + 1 + int(fits.sum()))
         return np.array(nodes)
 
     def _refine(

@@ -17,8 +17,10 @@ _REJECT, _RECOVER, _FAR_OFF = 12.0, 10.0, 30.0**2
 _WORST_SHARE = 0.25  # of the largest χ², above which observations go first
 _MEDIAN = 2 * np.log(2)  # of χ² with two degrees of freedom
 _CURVATURE = 0.02  # the share of a predicted change that the linear model may get wrong
+_BENDING = 0.1  # of a long, thin region of uncertainty, as a share of its length
 _MOST_ROUNDS, _MOST_SIFTINGS, _MOST_STEPS = 6, 40, 30
 _LEAST_SINGULAR = 1e-13
+_SLACK = 1e-4  # in a variance, which is 0 for an observation that alone fixes a parameter
 _PAIRS = (0, 0), (0, 1), (1, 1)
 
 
@@ -36,16 +38,16 @@ class Linearization(NamedTuple):
         _, singular, axes = np.linalg.svd(np.linalg.qr(rows / lengths, mode="r"))
         return axes.T / np.maximum(singular, _LEAST_SINGULAR) / lengths[:, None]
 
-    def chi2_after_step(self, kept: np.ndarray, curvature: float = 0) -> np.ndarray:
+    def chi2_after_step(self, kept: np.ndarray, bending: float = 0) -> np.ndarray:
         """Of each observation, beside what the others predict for it once these are fitted.
 
-        A prediction may miss by the share `curvature` of its own error, in any direction.
+        A prediction may miss by the share `bending` of its own error, in any direction.
         """
         spread = np.tensordot(self.jacobian, self.root(kept), 1)
         change = np.tensordot(spread, np.tensordot(self.residuals[kept], spread[kept], 2), 1)
         x, y = (self.residuals - change).T
         xx, xy, yy = (np.einsum("nk,nk->n", spread[:, i], spread[:, j]) for i, j in _PAIRS)
-        own = 1.0001 + _CURVATURE**2 * (change**2).sum(1) + curvature**2 * (xx + yy) * ~kept
+        own = 1 + _SLACK + _CURVATURE**2 * (change**2).sum(1) + bending**2 * (xx + yy) * ~kept
         sign = np.where(kept, -1, 1)
         xx, xy, yy = own + sign * xx, sign * xy, own + sign * yy
         return (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
@@ -124,22 +126,24 @@ def corrected(
     The rows that are not yet `trusted` join unless they are far from where those put them. It gives
     `None` if the orbit cannot be followed.
     """
-    observations, kept, has_converged = arc.observations, None, False
-    for rounds_left in reversed(range(_MOST_ROUNDS + 1)):
+    observations, kept, has_converged = arc.observations, trusted, False
+    for number in range(_MOST_ROUNDS + 1):
         whitening = _whitening(observations, arc.computed(orbit))
         linear = _linearized(arc, orbit, whitening, count)
         if not all(np.isfinite(part).all() for part in linear):
             return None
-        before = kept
-        if kept is None:
-            kept = trusted | (linear.chi2_after_step(trusted, 0.1) < _FAR_OFF)
-            kept &= is_usable(observations)
-        if rounds_left and effort.left > 0:
-            kept = _sifted(observations, linear, kept)
-        if not rounds_left or effort.left <= 0 or (has_converged and (kept == before).all()):
+        if number == 0:
+            is_near = linear.chi2_after_step(trusted, _BENDING) < _FAR_OFF
+            kept = (trusted | is_near) & is_usable(observations)
+        if number == _MOST_ROUNDS or effort.left <= 0:
             break
-        start, root = orbit, linear.root(kept)
-        orbit, has_converged = _least_squares(arc, orbit, whitening, kept, root, nearness)
+        before, kept = kept, _sifted(observations, linear, kept)
+        if has_converged and (kept == before).all():
+            break
+        start = orbit
+        orbit, has_converged = _least_squares(
+            arc, start, whitening, kept, linear.root(kept), nearness
+        )
         if not has_converged and (orbit == start).all():
             break
     root = np.pad(linear.root(kept), ((0, len(orbit) - count), (0, 0)))
@@ -166,7 +170,7 @@ def _least_squares(
         linear = _linearized(arc, moved(offsets), whitening, count)
         return -linear.residuals[is_datum], linear.jacobian[is_datum] @ root
 
-    model = CostlyModel(evaluate, np.count_nonzero(is_datum), nearness)
+    model = CostlyModel(evaluate, int(is_datum.sum()), nearness)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # another start may yet succeed
         result = fit(model, np.zeros(count), np.zeros(model.size), max_steps=_MOST_STEPS)

@@ -134,8 +134,8 @@ def _dynamics(observations: Observations, planets: Planets, free: Any, extra: An
     if free and extra is None:
         if unknown := [name for name in free if name not in _STRENGTHS]:
             raise ValueError(f"free names {unknown[0]!r}: give A1, A2 or A3, or a force as extra=")
-        law = {} if is_comet(observations.name) else {"m": 2, "k": 0}
-        extra = outgassing(**dict.fromkeys(free, 0.0), **law)
+        extra = outgassing(*(0.0 if name in free else None for name in _STRENGTHS))
+        extra = extra if is_comet(observations.name) else extra.replace(m=2, k=0)
     for name in free:
         value = getattr(extra, name, None) if isinstance(extra, Force) else None
         if value is None or callable(value) or np.shape(value):

@@ -109,8 +109,8 @@ class FittedOrbit:
         The errors are linear: where one is near the distance itself, use `clones`.
         """
         since = self.observations.t[~self.rejected].max() if since is None else since
-        times = map(self._posterior.time, (since, until))
-        return forecasts.approaches(self._posterior, *times, float(within))
+        since, until = map(self._posterior.time, (since, until))
+        return forecasts.approaches(self._posterior, since, until, float(within))
 
     def clones(self, count: int, ts: Any, *, seed: int = 0, **options: Any) -> Solution:
         """Draw orbits from the covariance, and follow them to the times `ts`.

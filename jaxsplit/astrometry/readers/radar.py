@@ -6,7 +6,13 @@ from collections.abc import Iterator
 
 from jaxsplit.astrometry.calendar import day_and_fraction
 from jaxsplit.astrometry.readers import designations
-from jaxsplit.astrometry.readers.records import SURFACE_ECHO, Record, at_line, number_in, station_code
+from jaxsplit.astrometry.readers.records import (
+    SURFACE_ECHO,
+    Record,
+    at_line,
+    number_in,
+    station_code,
+)
 from jaxsplit.files.text import quoted
 
 _WIDEST = 300
