@@ -24,6 +24,7 @@ WORKLOADS = [
     "cluster",
     "planets",
     "ensemble",
+    "survey",
     "gradient",
     "transits",
     "tree",

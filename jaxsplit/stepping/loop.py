@@ -12,31 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsplit.state import Status
+from jaxsplit.stepping.events.zeros import ZeroFinder
 from jaxsplit.stepping.rule import Node, Proposal, StepRule, Target
 from jaxsplit.stepping.segments import block_length
-from jaxsplit.stepping.stepper import Stepper
+from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.kernel import Lanes, Operands
 from jaxsplit.trees import PyTree, part_of, row_at, select, with_row
 
-STOPPED = np.int32(-1)
-"""The status of a run that `Course.stop` has ended."""
-
 
 class Course(NamedTuple):
     """What a run is to do.
 
     `row(t, phase, ok)` is what to keep of a target; with `None`, it is the whole `Visit`. The run
-    ends before the first step for which `stop(steps, (t, phase), (t, new phase))` is true.
+    is `STOPPED` at the node before the first zero that the `finder` seeks.
     """
 
     stepper: Stepper
     rule: StepRule
     targets: Target
     row: Flow | None
-    stop: Flow | None = None
+    finder: ZeroFinder | None = None
+
+    @property
+    def shares_steps(self) -> bool:
+        """As for the rule. Each lane has zeros of its own."""
+        return self.rule.shares_steps() and self.finder is None
 
 
 class Position(NamedTuple):
@@ -66,7 +69,9 @@ class _Carry(NamedTuple):
     target: Target
     approach: PyTree
     arrived: Any
-    trial: Phase | None
+    trial: Phase
+    may_interpolate: Any  # in the present step; `None` if in no step
+    rows: PyTree
 
 
 def _for_all_lanes(condition: Any, carry: _Carry) -> Any:
@@ -81,44 +86,98 @@ def _is_ready(course: Course, carry: _Carry) -> Any:
     return carry.arrived | has_failed | (is_side_step & (tick.h == 0))
 
 
+def _tried(course: Course, node: Node, target: Target, approach: PyTree) -> tuple[Any, ...]:
+    """The rule's proposal, the trial, its review, and the search for zeros after it."""
+    stepper, rule, finder = course.stepper, course.rule, course.finder
+    proposal = rule.propose(node, target, approach)
+    tick = finder.tick(stepper, proposal.tick, node.search) if finder else proposal.tick
+    trial = rule.estimator.step(stepper, tick, node)
+    trial = trial._replace(status=stepper.status(node.phase, trial.phase, tick.h))
+    review = rule.review(node, target, approach, proposal, trial)
+    if finder is None:
+        return proposal, trial, review, None
+    return proposal, trial, *finder.review(stepper, proposal.tick, node, approach, trial, review)
+
+
 def _turn(course: Course, carry: _Carry) -> _Carry:
     """Try one step. A lane that is ready, or has finished, is left as it is."""
-    stepper, rule, old, node = course.stepper, course.rule, carry.position, carry.position.node
-    proposal = rule.propose(node, carry.target, carry.approach)
-    trial = rule.estimator.step(stepper, proposal.tick, node)
-    trial = trial._replace(status=stepper.status(node.phase, trial.phase, proposal.tick.h))
-    review = rule.review(node, carry.target, carry.approach, proposal, trial)
+    old, node, is_inside = carry.position, carry.position.node, None
+    approach = carry.approach
+    if carry.may_interpolate is not None:
+        is_inside = carry.may_interpolate & course.rule.is_inside(node, carry.target)  # type: ignore[attr-defined]
+        approach |= is_inside
+    proposal, trial, review, search = _tried(course, node, carry.target, approach)
 
-    status = review.status
-    if course.stop is not None:
-        before, after = (stepper.clock(proposal.tick, end).real for end in (0, 1))
-        is_final = review.accepted | review.arrives | (status != Status.DONE)
-        stops = course.stop(old.steps, (before, node.phase), (after, trial.phase))
-        status = jnp.where(is_final & stops, STOPPED, status)
     is_moving = ~_is_ready(course, carry) & (carry.visit < len(course.targets.t))
     is_active = is_moving & (old.status == Status.DONE)
-    is_sound = is_active & (status == Status.DONE)
+    is_sound = is_active & (review.status == Status.DONE)
     advances = is_sound & review.accepted
+    changeover = review.changeover
+    if changeover is not None:  # a trial that is not taken costs no move to its switch
+        kept = node.phase.w["branches"]
+        changeover = changeover._replace(branches=select(advances, changeover.branches, kept))
+    end = course.stepper.jumped(proposal.tick._replace(changeover=changeover), trial.phase)
     node = Node(
-        select(advances, stepper.jumped(proposal.tick, trial.phase), node.phase),
+        select(advances, end, node.phase),
         node.index + carry.target.direction * advances,
         select(is_sound, review.memory, node.memory),
         select(advances, trial.reused, node.reused),
+        select(is_active, search, node.search),
     )
     counts = advances | (is_sound & review.arrives)
     position = old._replace(
         node=node,
-        status=jnp.where(is_active, status, old.status),
+        status=jnp.where(is_active, review.status, old.status),
         steps=old.steps + advances,
-        largest_errors=rule.estimator.recorded(old.largest_errors, trial, proposal, counts),
+        largest_errors=course.rule.estimator.recorded(old.largest_errors, trial, proposal, counts),
     )
-    goes_on = is_moving if rule.shares_steps() else is_sound
+    goes_on = is_moving if course.shares_steps else is_sound
+    carry = carry._replace(arrived=carry.arrived | (goes_on & review.arrives), trial=trial.phase)
+    if is_inside is not None:
+        # A step whose targets cannot be interpolated is taken again, after side steps to them.
+        carry, is_done = _interpolated(course, proposal.tick, carry, is_inside & advances)
+        is_walking = search is not None and search.following < jnp.inf
+        fails = is_inside & ~is_done & (advances | ~is_sound | is_walking)
+        position = select(fails | (is_done & carry.arrived), old, position)
+        carry = carry._replace(may_interpolate=(carry.may_interpolate | advances) & ~fails)
+        goes_on &= ~is_inside
     return carry._replace(
-        position=position,
-        approach=select(goes_on, review.approach, carry.approach),
-        arrived=carry.arrived | (goes_on & review.arrives),
-        trial=trial.phase,
+        position=position, approach=select(goes_on, review.approach, carry.approach)
     )
+
+
+def _interpolated(course: Course, tick: Tick, carry: _Carry, is_wanted: Any) -> tuple[_Carry, Any]:
+    """Write the rows inside the step that was just tried, and tell whether that could be done.
+
+    A single target is only reached.
+    """
+    rule: Any = course.rule
+    node = carry.position.node
+
+    def fill(state: tuple[Any, Any, _Carry]) -> tuple[Any, Any, _Carry]:
+        curve = course.stepper.interpolant(tick, node.phase, carry.trial)  # type: ignore[attr-defined]
+        is_accurate, new = curve.is_within(rule.estimator.tol, rule.measure), state[2]
+
+        def write(old: _Carry) -> _Carry:
+            row = course.row(old.target.t, curve(rule.rest(node, old.target.elapsed)), np.True_)  # type: ignore[misc]
+            visit, rows = old.visit + 1, with_row(old.rows, row, old.target.row)
+            return old._replace(visit=visit, target=_target_at(course.targets, visit), rows=rows)
+
+        if len(course.targets.t) == 1:
+            new = new._replace(
+                trial=curve(rule.rest(node, new.target.elapsed)), arrived=is_accurate
+            )
+        else:
+            new = loops.while_loop(
+                lambda c: is_accurate & rule.is_inside(node, c.target), write, new
+            )
+        return np.False_, is_accurate, new
+
+    # A branch would copy the rows, where a loop of at most one turn writes them in place.
+    _, is_done, carry = loops.while_loop(
+        lambda state: state[0], fill, (is_wanted, np.False_, carry)
+    )
+    return carry, is_done
 
 
 def _target_at(targets: Target, visit: Any) -> Target:
@@ -146,13 +205,13 @@ def _written(rows: jax.Array, row: jax.Array, carry: _Carry, ready: Any) -> jax.
 
 def _visit(course: Course, carry: _Carry, phase: Phase) -> Visit:
     node, ok = carry.position.node, carry.position.status == Status.DONE
-    approach = node.index if course.rule.shares_steps() else carry.approach  # the shared one ran on
+    approach = node.index if course.shares_steps else carry.approach  # the shared one ran on
     proposal = course.rule.propose(node, carry.target, approach)
     proposal = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ok.shape), proposal)
-    return Visit(select(ok, phase, node.phase), ok, node._replace(reused=None), proposal)
+    return Visit(select(ok, phase, node.phase), ok, node.bare(), proposal)
 
 
-def _record(course: Course, origin: PyTree, carry: _Carry, rows: PyTree) -> tuple[_Carry, PyTree]:
+def _record(course: Course, origin: PyTree, carry: _Carry) -> _Carry:
     """Write the rows that are ready, and aim those lanes at their next targets."""
     count, old = len(course.targets.t), carry.position
     ready, ok = _is_ready(course, carry) & (carry.visit < count), old.status == Status.DONE
@@ -161,29 +220,29 @@ def _record(course: Course, origin: PyTree, carry: _Carry, rows: PyTree) -> tupl
         row = course.row(carry.target.t, phase, ok)
     else:
         row = phase if count == 1 else _visit(course, carry, phase)
-    rows = jax.tree.map(lambda a, b: _written(a, b, carry, ready), rows, row)
+    rows = jax.tree.map(lambda a, b: _written(a, b, carry, ready), carry.rows, row)
     position = old._replace(
         failure=jnp.where(ready & ~ok, old.status, old.failure),
         failure_time=jnp.where(ready & ~ok, course.rule.elapsed(old.node), old.failure_time),
         side_steps=jnp.where(ready, ok & carry.arrived, old.side_steps),
     )
-    carry = carry._replace(position=position, visit=carry.visit + ready)
+    carry = carry._replace(position=position, visit=carry.visit + ready, rows=rows)
     if count == 1:
-        return carry, rows
+        return carry
     moves_on = ready & (carry.visit < count)
     target = _target_at(course.targets, carry.visit)
-    node, status = select(moves_on & target.turns_back, origin, position[:2])
+    turns_back = moves_on & target.turns_back
+    node, status = select(turns_back, origin, position[:2])
     return carry._replace(
         position=position._replace(node=node, status=status),
         target=target,
         approach=select(moves_on, course.rule.aim(node, target), carry.approach),
         arrived=carry.arrived & ~moves_on,
-    ), rows
+        may_interpolate=jax.tree.map(lambda may: may | turns_back, carry.may_interpolate),
+    )
 
 
-def _advance(
-    course: Course, origin: PyTree, block: int, carry: _Carry, rows: PyTree
-) -> tuple[_Carry, PyTree]:
+def _advance(course: Course, origin: PyTree, block: int, carry: _Carry) -> _Carry:
     """Go on to the end."""
     count = len(course.targets.t)
 
@@ -199,14 +258,19 @@ def _advance(
     inner, outer = (block, 1) if count == 1 else (1, block)
     turn = functools.partial(_turn, course)
 
-    def step_and_record(state: tuple[_Carry, PyTree]) -> tuple[_Carry, PyTree]:
-        carry, rows = state
-        carry = turn(carry) if outer > 1 else loops.steps(keeps_stepping, turn, carry, inner, True)
-        return _record(course, origin, carry, rows)
+    def step_and_record(carry: _Carry) -> _Carry:
+        if outer > 1:
+            return _record(course, origin, turn(carry))
+        # The steps are spared the rows, unless they write them.
+        rows, writes = carry.rows, carry.may_interpolate is not None and count > 1
+        carry = loops.steps(
+            keeps_stepping, turn, carry if writes else carry._replace(rows=None), inner, True
+        )
+        return _record(course, origin, carry if writes else carry._replace(rows=rows))
 
     if count == 1:
-        return step_and_record((carry, rows))
-    return loops.repeat(lambda s: (s[0].visit < count).any(), step_and_record, (carry, rows), outer)
+        return step_and_record(carry)
+    return loops.repeat(lambda carry: (carry.visit < count).any(), step_and_record, carry, outer)
 
 
 def integration_loop(
@@ -220,7 +284,7 @@ def integration_loop(
     course, (start, origin) = operands.shared, operands.own
     origin = origin or start[:2]
     rule, count = course.rule, len(course.targets.t)
-    own_pace = not rule.shares_steps() or any(jax.tree.leaves(lanes.present.shared.targets))
+    own_pace = not course.shares_steps or any(jax.tree.leaves(lanes.present.shared.targets))
     paces = lanes.shape if own_pace else ()
 
     def for_each_pace(tree: PyTree) -> PyTree:
@@ -229,15 +293,18 @@ def integration_loop(
     visit = jnp.zeros(paces, "int32")
     target = _target_at(course.targets, visit)
     approach = for_each_pace(rule.aim(start.node, target))
-    carry = _Carry(start, visit, for_each_pace(target), approach, visit > 0, start.node.phase)
     # Of a single visit, all but the phase can be read at the end.
     is_single = course.row is None and count == 1
     row = row.phase if is_single else row
     before, after = ((*paces, count), ()) if paces else ((count,), lanes.shape)
     rows = jax.tree.map(lambda slot: jnp.zeros(before + slot.shape + after, slot.dtype), row)
-    block = block_length(course.stepper, size, lanes.on_cpu)
-    carry, rows = _advance(course, origin, block, carry, rows)
-    rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), rows) if paces else rows
-    return carry.position, part_of(
-        _visit(course, carry, part_of(rows, 0)), None
-    ) if is_single else rows
+    # XLA's lanes would all pay for the interpolant of any one, and an accelerator would wait.
+    interpolates = rule.interpolates and lanes.on_cpu and not lanes.shape
+    interpolates &= course.row is not None or count == 1
+    own = visit > 0, start.node.phase, np.True_ if interpolates else None, rows
+    carry = _Carry(start, visit, for_each_pace(target), approach, *own)
+    carry = _advance(course, origin, block_length(course.stepper, size, lanes.on_cpu), carry)
+    rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), carry.rows) if paces else carry.rows
+    if is_single:
+        rows = part_of(_visit(course, carry, part_of(rows, 0)), None)
+    return carry.position, rows
