@@ -59,7 +59,9 @@ def race(
         label = f"{len(starts):,} to {metres:,} m"
         settings = [(1 if error_by_the_sun_alone < metres else 11, e) for e in EPSILONS]
         own = bench.contender(f"jaxsplit, {label}", TOLERANCES, ours, error, metres)
-        other = bench.contender(f"ASSIST, {label}", settings, theirs, error, metres)
+        other = bench.contender(
+            f"ASSIST, {label}", settings, theirs, error, metres, compile_seconds=0
+        )
         bench.take_turns()
         bench.faster(own, other, target)
 

@@ -16,6 +16,7 @@ from jaxsplit.state import State
 from jaxsplit.systems.system import Fault, raise_known
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled, is_on_cpu
+from jaxsplit.tracing.passes.switches import smooth
 from jaxsplit.trees import pytree, static, total
 
 _MARGIN = 0.5  # days: the stages of a step reach a little past the end of a run
@@ -132,9 +133,10 @@ class Planets:
 
     def at(self, t: Any) -> tuple[jax.Array, jax.Array]:
         """x and v at one time, each of shape (3, bodies). Well outside the span they are NaN."""
-        is_covered = (t.real >= self.span[0] - _MARGIN) & (t.real <= self.span[1] + _MARGIN)
-        t = t + jnp.where(is_covered, 0, np.nan).astype(t.dtype)
-        x, v = zip(*(series.at(t) for series in self.series), strict=True)
+        with smooth():  # one record joins the next
+            is_covered = (t.real >= self.span[0] - _MARGIN) & (t.real <= self.span[1] + _MARGIN)
+            t = t + jnp.where(is_covered, 0, np.nan).astype(t.dtype)
+            x, v = zip(*(series.at(t) for series in self.series), strict=True)
         return self._barycentric(jnp.concatenate(x, 1)), self._barycentric(jnp.concatenate(v, 1))
 
     def _barycentric(self, vectors: jax.Array) -> jax.Array:

@@ -202,8 +202,8 @@ def small_body(planets: Planets, extra: Callable[..., Any] | None = None) -> Sys
 
     It feels every body's pull; relativity among the Sun, planets, Moon and Pluto; the Earth's J₂
     to J₄; and the Sun's J₂. x and v have shape (3,), in the barycentric ICRF, in au and days, with
-    t = JD (TDB) − 2451544.5. A time outside the planets' span is refused. Nothing ends a run at an
-    impact unless you ask for that: within a body, the pull is that of a uniform ball.
+    t = JD (TDB) − 2451544.5. A time outside the planets' span is refused. Only `stop=` ends a run at
+    an impact: within a body, the pull is that of a uniform ball.
 
     Args:
         planets: From `io.read_spk`. To follow one of them, give `planets.without(name)`.

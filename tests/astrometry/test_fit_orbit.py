@@ -108,14 +108,15 @@ def test_a_pass_and_its_errors_agree_with_clones_and_so_does_the_chance_of_impac
 ):
     earth = planets(7000.0)
     radius, course = 6378.1366 * KM, np.array([0.0, 0.6, 0.8])
-    grazing = js.State(earth.x[3] + [radius, 0, 0], earth.v[3] + 15 * KM / SECOND * course, 7000.0)
+    offset = np.array([radius, 0, 0])
+    grazing = js.State(earth.x[3] + offset, earth.v[3] + 15 * KM / SECOND * course, 7000.0)
     truth = js.integrate(js.small_body(planets), grazing, 6960.0).state()
     orbit = js.fit_orbit(simulate(truth, np.arange(12.0)), planets)
     chance = orbit.impact_chance(7001.0, clones=256)
     assert chance.chance == pytest.approx(0.5, abs=3 * chance.error) and chance.error < 0.04
     assert abs(np.nanmedian(chance.t) - 7000) < 300 * SECOND
 
-    truth = grazing.replace(x=earth.x[3] + np.array([5 * radius, 0, 0]))
+    truth = grazing.replace(x=earth.x[3] + 5 * offset)
     before = js.integrate(js.small_body(planets), truth, 6960.0).state()
     orbit = js.fit_orbit(simulate(before, np.arange(12.0)), planets)
     (near,) = [found for found in orbit.approaches(7001.0) if found.body == "Earth"]
@@ -187,7 +188,8 @@ def test_the_command_reports_plots_and_hands_its_orbit_to_a_run(
     place = printed.split(" deg, astrometric")[0].rpartition("(")[2]
     np.testing.assert_allclose(np.array(place.split(","), float), seen.measured[0], atol=2e-6)
 
-    bodies = js.io.read_inputs(["solar-system", table])
+    with pytest.warns(UserWarning, match="barycentre, in the ICRF"):
+        bodies = js.io.read_inputs(["solar-system", table])
     assert (bodies.names[-1], bodies.epoch) == ("toy", 2451544.5 + BELT.t)
     np.testing.assert_allclose(bodies.state.x[-1], BELT.x, rtol=0, atol=20 * KM)
     assert cli.main(words) == 1 and "overwrite it with --force" in capsys.readouterr().err

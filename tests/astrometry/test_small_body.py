@@ -37,6 +37,18 @@ def test_apophis_passes_the_earth_as_in_assist_and_as_jpl_has_it(planets, jpl_st
     assert np.linalg.norm(x - planets(t).x[3]) / METRE == pytest.approx(38_011_450, abs=1000)
 
 
+@pytest.mark.slow
+def test_stop_ends_the_fall_of_2008_tc3_in_the_atmosphere(planets, jpl_state):
+    def height(state):
+        return jnp.linalg.norm(state.x - planets(state.t).x[3]) - 6_450_000 * METRE
+
+    start = jpl_state("2008TC3")
+    run = js.integrate(js.small_body(planets), start, start.t + 1, stop=height)
+    assert run.status == js.Status.STOPPED
+    utc_minutes = float(run.final.t) % 1 * 1440 - 65 / 60
+    assert utc_minutes == pytest.approx(2 * 60 + 46, abs=0.6)
+
+
 def test_a_time_outside_the_kernels_is_refused(planets):
     system, beyond = js.small_body(planets), planets.span[1] + 1
     for start, t in [(BELT, beyond), (BELT.replace(t=beyond), 0.0)]:

@@ -21,6 +21,7 @@ from jaxsplit.state import State
 from jaxsplit.systems.system import System
 from jaxsplit.systems.velocity_dependent import velocity_dependent
 from jaxsplit.tracing.compiling import compiled
+from jaxsplit.tracing.passes.switches import smooth
 from jaxsplit.trees import PyTree, part_of, pytree, static
 
 _TIMES_AT_ONCE = 32
@@ -114,8 +115,9 @@ def _acceleration(t: Any, x: Any, v: Any, dynamics: Dynamics, parameters: Any) -
     def acceleration(orbit: jax.Array) -> jax.Array:
         return dynamics.system(orbit).acceleration(t, orbit[:3], orbit[3:6])
 
-    value, push = jax.linearize(acceleration, jet[:, 0])
-    return jnp.concatenate([value[None], jax.vmap(push)(jet[:, 1:].T)]).T
+    with smooth():
+        value, push = jax.linearize(acceleration, jet[:, 0])
+        return jnp.concatenate([value[None], jax.vmap(push)(jet[:, 1:].T)]).T
 
 
 @compiled
