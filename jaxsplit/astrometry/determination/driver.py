@@ -143,7 +143,7 @@ def _dynamics(observations: Observations, planets: Planets, free: Any, extra: An
                 f"free names {name!r}, but extra has no such number: give one force, with a first "
                 f"value for it, as in forces.outgassing(A2=0.0)"
             )
-    if extra is not None and jax.tree.leaves(extra) == [extra]:
+    if extra is not None and jax.tree_util.all_leaves([extra]):
         extra = jax.tree_util.Partial(extra)
     return Dynamics(planets, extra, free)
 
