@@ -37,7 +37,7 @@ def day_and_fraction(text: str) -> tuple[int, float]:
 
 def date_text(t: float, unit: Literal["D", "m", "s"] = "s") -> str:
     """The date of a time, to the day, the minute or the second."""
-    if not abs(t) < 1e9:
+    if not abs(t := float(t)) < 1e9:
         return f"JD {t + ORIGIN}"
     seconds = round(t * 86_400) if unit != "m" else 60 * math.floor(t * 1440 + 0.5)
     moment = np.datetime64("2000-01-01", "s") + np.timedelta64(seconds, "s")

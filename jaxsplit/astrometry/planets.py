@@ -36,6 +36,7 @@ class Series:
     def at(self, t: Any) -> tuple[jax.Array, jax.Array]:
         """The vectors and their rates, each of shape (3, vectors). t may be complex."""
         count, terms, _, vectors = self.coefficients.shape
+        t = t.astype(jnp.result_type(t, self.coefficients))
         record = jnp.clip(jnp.floor((t.real - self.start) * (1 / self.length)), 0, count - 1)
         # The middle of a record is exact, so that no digit of t is lost.
         s = (t - (self.start + (record + 0.5) * self.length)) * (2 / self.length)

@@ -111,14 +111,14 @@ def test_a_pass_and_its_errors_agree_with_clones_and_so_does_the_chance_of_impac
     offset = np.array([radius, 0, 0])
     grazing = js.State(earth.x[3] + offset, earth.v[3] + 15 * KM / SECOND * course, 7000.0)
     truth = js.integrate(js.small_body(planets), grazing, 6960.0).state()
-    orbit = js.fit_orbit(simulate(truth, np.arange(12.0)), planets)
+    orbit = js.fit_orbit(simulate(truth, 3 * np.arange(12.0)), planets)
     chance = orbit.impact_chance(7001.0, clones=256)
     assert chance.chance == pytest.approx(0.5, abs=3 * chance.error) and chance.error < 0.04
     assert abs(np.nanmedian(chance.t) - 7000) < 300 * SECOND
 
     truth = grazing.replace(x=earth.x[3] + 5 * offset)
     before = js.integrate(js.small_body(planets), truth, 6960.0).state()
-    orbit = js.fit_orbit(simulate(before, np.arange(12.0)), planets)
+    orbit = js.fit_orbit(simulate(before, 3 * np.arange(12.0)), planets)
     (near,) = [found for found in orbit.approaches(7001.0) if found.body == "Earth"]
     assert near.t == pytest.approx(7000, abs=0.1 * near.t_error) and not near.is_impact
     assert near.distance == pytest.approx(5 * radius, abs=0.1 * near.distance_error)

@@ -226,5 +226,8 @@ def test_a_damaged_file_gives_sound_numbers_or_a_clear_error(read, text, edits):
 
 def test_real_files_are_read_whole(data_file, apophis):
     holman = js.io.read_astrometry(data_file("asteroids/03666.txt"))
-    assert (len(holman), np.count_nonzero(np.isin(holman.station, ["C51", "C57"]))) == (4313, 126)
+    assert (len(holman), np.count_nonzero(np.isin(holman.station, ["C51", "C57", "275"]))) == (
+        4313,
+        126,
+    )
     assert repr(apophis).startswith("7,942 optical and 50 radar observations of 99942")

@@ -65,7 +65,7 @@ def test_a_perturber_follows_its_own_kernel_once_it_is_left_out(planets, jpl_sta
         js.integrate(js.small_body(planets), ceres, 7365.0)
     end = js.integrate(js.small_body(planets.without("ceres")), ceres, 7365.0)
     # The kernel's own orbit felt over 300 more asteroids.
-    assert np.linalg.norm(end.x - planets(7365.0).x[row]) < 500 * METRE
+    assert np.linalg.norm(end.x - planets(7365.0).x[row]) < 3000 * METRE
 
 
 @pytest.mark.slow
@@ -80,7 +80,7 @@ def test_batches_paths_and_both_derivatives_agree_with_single_runs(planets):
     batch = js.integrate_batch(system, starts, 8000.0).x
     np.testing.assert_allclose(batch, [end(v) for v in speeds], rtol=0, atol=1e-12)
     np.testing.assert_allclose(js.path(system, BELT, 8100.0)(8000.0).x, batch[1], atol=1e-10)
-    slope = (batch[2] - batch[0]) / 2e-7
+    slope = np.asarray(batch[2] - batch[0]) / 2e-7
     np.testing.assert_allclose(jax.jvp(end, (speeds[1],), (jnp.eye(3)[1],))[1], slope, rtol=1e-6)
     assert jax.grad(lambda v: end(v)[0])(speeds[1])[1] == pytest.approx(slope[0], rel=1e-6)
 

@@ -112,7 +112,11 @@ def toy_planets(p):
 def among_toy_planets(t, x, v):
     r, toward = np.linalg.norm(x), np.array([2, t / 5, t * t / 80]) - x
     relativity = ((4 / r - v @ v) * x + 4 * (x @ v) * v) / js.orbits.C["au-day"] ** 2
-    return (relativity - x) / r**3 + 0.1 * toward / np.linalg.norm(toward) ** 3
+    ra, dec = np.radians([286.13, 63.87])
+    pole = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    z, radius = x @ pole, 696_000 / 149_597_870.7
+    bulge = 1.5 * 2.196139e-7 * (radius / r) ** 2 * ((5 * (z / r) ** 2 - 1) * x - 2 * z * pole)
+    return (relativity + bulge - x) / r**3 + 0.1 * toward / np.linalg.norm(toward) ** 3
 
 
 PLANE = [1.0, -0.4], [0.3, 0.9]

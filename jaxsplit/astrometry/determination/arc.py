@@ -45,7 +45,7 @@ def circumstances_of(dynamics: Dynamics, observations: Observations) -> Circumst
     return Circumstances.of(observations, *around)
 
 
-class Arc:
+class ObservedArc:
     """Observations, and orbits that are given at the time `epoch`."""
 
     def __init__(

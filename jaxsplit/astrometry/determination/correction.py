@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsplit.astrometry.constants import SECOND
-from jaxsplit.astrometry.determination.arc import Arc, Computed
+from jaxsplit.astrometry.determination.arc import Computed, ObservedArc
 from jaxsplit.astrometry.determination.dynamics import Effort
 from jaxsplit.astrometry.observations import Observations
 from jaxsplit.fitting import fit
@@ -24,7 +24,7 @@ _SLACK = 1e-4  # in a variance, which is 0 for an observation that alone fixes a
 _PAIRS = (0, 0), (0, 1), (1, 1)
 
 
-class Linearization(NamedTuple):
+class LinearResiduals(NamedTuple):
     """Observed minus computed, and the derivatives of the computed, in units of the errors."""
 
     residuals: np.ndarray  # (rows, 2)
@@ -53,7 +53,7 @@ class Linearization(NamedTuple):
         return (yy * x * x - 2 * xy * x * y + xx * y * y) / (xx * yy - xy * xy)
 
 
-class Estimate(NamedTuple):
+class OrbitEstimate(NamedTuple):
     """An orbit that has been fitted to an arc."""
 
     orbit: np.ndarray
@@ -90,13 +90,15 @@ def _whitening(observations: Observations, computed: Computed) -> np.ndarray:
     return np.stack([usable / np.sqrt(xx), 0 * xx, -slope * across, across], 1).reshape(-1, 2, 2)
 
 
-def _linearized(arc: Arc, orbit: np.ndarray, whitening: np.ndarray, count: int) -> Linearization:
+def _linearized(
+    arc: ObservedArc, orbit: np.ndarray, whitening: np.ndarray, count: int
+) -> LinearResiduals:
     """By the first `count` numbers of the orbit."""
     computed, observations = arc.computed(orbit), arc.observations
     residuals = np.asarray(observations.residuals(computed.value))
     jacobian = computed.jacobian[..., :count] * observations.scale[..., None]
     residuals[~observations.is_optical, 1] = jacobian[~observations.is_optical, 1] = 0
-    return Linearization(np.einsum("nij,nj->ni", whitening, residuals), whitening @ jacobian)
+    return LinearResiduals(np.einsum("nij,nj->ni", whitening, residuals), whitening @ jacobian)
 
 
 def _scatter(observations: Observations, chi2: np.ndarray, kept: np.ndarray) -> float:
@@ -104,7 +106,7 @@ def _scatter(observations: Observations, chi2: np.ndarray, kept: np.ndarray) -> 
     return float(np.sqrt(np.median(sample) / _MEDIAN)) if len(sample) else 1.0
 
 
-def _sifted(observations: Observations, linear: Linearization, kept: np.ndarray) -> np.ndarray:
+def _sifted(observations: Observations, linear: LinearResiduals, kept: np.ndarray) -> np.ndarray:
     """Which to keep. The worst go first, and one that has gone comes back if it fits again."""
     usable, count = is_usable(observations), linear.jacobian.shape[-1]
     for _ in range(_MOST_SIFTINGS):
@@ -119,8 +121,13 @@ def _sifted(observations: Observations, linear: Linearization, kept: np.ndarray)
 
 
 def corrected(
-    arc: Arc, orbit: np.ndarray, trusted: np.ndarray, count: int, nearness: float, effort: Effort
-) -> Estimate | None:
+    arc: ObservedArc,
+    orbit: np.ndarray,
+    trusted: np.ndarray,
+    count: int,
+    nearness: float,
+    effort: Effort,
+) -> OrbitEstimate | None:
     """Fit the first `count` numbers of the orbit, to within `nearness` error bars.
 
     The rows that are not yet `trusted` join unless they are far from where those put them. It gives
@@ -148,11 +155,11 @@ def corrected(
             break
     root = np.pad(linear.root(kept), ((0, len(orbit) - count), (0, 0)))
     chi2 = (linear.residuals**2).sum(1)
-    return Estimate(orbit, root, kept, chi2, _scatter(observations, chi2, kept), has_converged)
+    return OrbitEstimate(orbit, root, kept, chi2, _scatter(observations, chi2, kept), has_converged)
 
 
 def _least_squares(
-    arc: Arc,
+    arc: ObservedArc,
     start: np.ndarray,
     whitening: np.ndarray,
     kept: np.ndarray,

@@ -12,7 +12,12 @@ from jaxsplit.astrometry.constants import name_of_asteroid
 from jaxsplit.astrometry.determination.correction import count_of_data, is_usable
 from jaxsplit.astrometry.determination.dynamics import Dynamics
 from jaxsplit.astrometry.determination.orbit import FittedOrbit, Posterior
-from jaxsplit.astrometry.determination.search import MOST_REJECTED, MOST_SCATTER, Candidate, Search
+from jaxsplit.astrometry.determination.search import (
+    MOST_REJECTED,
+    MOST_SCATTER,
+    Candidate,
+    OrbitSearch,
+)
 from jaxsplit.astrometry.observations import Observations
 from jaxsplit.astrometry.observing import require_observations
 from jaxsplit.astrometry.planets import Planets
@@ -87,7 +92,7 @@ def fit_orbit(
 
     is_floored = observations.is_optical & ~np.isin(observations.station, _UNBIASED_STATIONS)
     sigma = np.maximum(observations.sigma, float(least_sigma) * is_floored[:, None])
-    search = Search(dynamics, observations.replace(sigma=sigma))
+    search = OrbitSearch(dynamics, observations.replace(sigma=sigma))
     candidates = search.candidates(guess)
     if not candidates:
         raise ValueError(

@@ -11,7 +11,7 @@ from jaxsplit.analysis.crossings import crossings
 from jaxsplit.astrometry import earth
 from jaxsplit.astrometry.calendar import date_text, day_and_fraction
 from jaxsplit.astrometry.constants import KM, SECOND, radius_of
-from jaxsplit.astrometry.determination.arc import Arc, circumstances_of
+from jaxsplit.astrometry.determination.arc import ObservedArc, circumstances_of
 from jaxsplit.astrometry.determination.dynamics import Dynamics, in_pieces
 from jaxsplit.astrometry.planets import Planets
 from jaxsplit.astrometry.readers.astrometry import placed
@@ -213,7 +213,9 @@ def sky_position(posterior: Posterior, date: str, station: str) -> SkyPosition:
     record = Record(0, ("",), *day_and_fraction(date), station_code(str(station)), (0.0, 0.0))
     planned = placed("", [("", record)])
     around = circumstances_of(posterior.dynamics, planned)
-    computed = Arc(posterior.dynamics, posterior.epoch, planned, around).computed(posterior.orbit)
+    computed = ObservedArc(posterior.dynamics, posterior.epoch, planned, around).computed(
+        posterior.orbit
+    )
     spread = (
         planned.replace(measured=computed.value).scale.T * computed.jacobian[0] @ posterior.root
     )

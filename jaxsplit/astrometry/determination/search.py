@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsplit.astrometry.determination.arc import Arc, circumstances_of
-from jaxsplit.astrometry.determination.correction import Estimate, corrected, is_usable
+from jaxsplit.astrometry.determination.arc import ObservedArc, circumstances_of
+from jaxsplit.astrometry.determination.correction import OrbitEstimate, corrected, is_usable
 from jaxsplit.astrometry.determination.dynamics import Dynamics, Effort
 from jaxsplit.astrometry.determination.first_orbit import Seed, seeds
 from jaxsplit.astrometry.observations import Observations
@@ -28,9 +28,9 @@ _WORST_CHI2 = 25.0  # that one observation adds to the misfit by which orbits ar
 class Candidate(NamedTuple):
     """An estimate, with the arc that it was fitted to and the places of that arc's rows."""
 
-    arc: Arc
+    arc: ObservedArc
     rows: np.ndarray
-    estimate: Estimate
+    estimate: OrbitEstimate
 
     @property
     def rejected_share(self) -> float:
@@ -49,7 +49,7 @@ class Candidate(NamedTuple):
         return float(_WORST_CHI2 * np.log1p(self.estimate.chi2 / _WORST_CHI2).sum())
 
 
-class Search:
+class OrbitSearch:
     """Every way of fitting one set of observations, within a limit on the work."""
 
     def __init__(self, dynamics: Dynamics, observations: Observations) -> None:
@@ -57,10 +57,10 @@ class Search:
         self._around = circumstances_of(dynamics, observations)
         self._effort = Effort(_MOST_STEPS)
 
-    def arc(self, epoch: float, rows: np.ndarray) -> Arc:
+    def arc(self, epoch: float, rows: np.ndarray) -> ObservedArc:
         """That of some rows."""
         around = part_of(self._around, rows)
-        return Arc(self._dynamics, epoch, self._observations[rows], around, self._effort)
+        return ObservedArc(self._dynamics, epoch, self._observations[rows], around, self._effort)
 
     def candidates(self, guess: State | None) -> list[Candidate]:
         """The best first. The search ends with the first seed that leads to a sound one."""
@@ -132,7 +132,7 @@ class Search:
         return candidate
 
 
-def _foreseeable(estimate: Estimate) -> float:
+def _foreseeable(estimate: OrbitEstimate) -> float:
     """The days after which the error of the energy has put the body `_LINEAR_ANGLE` astray."""
     x, v = estimate.orbit[:3], estimate.orbit[3:6]
     r, speed = np.linalg.norm(x), np.linalg.norm(v)
