@@ -35,7 +35,7 @@ class Trend(NamedTuple):
         return Trend(value, jnp.where((slope == slope) & (abs(value) < most), slope, 0))
 
 
-class Piece(NamedTuple):
+class StepPiece(NamedTuple):
     """A time h from t, with the phases at its ends and their rates of change."""
 
     t: Any
@@ -47,7 +47,7 @@ class Piece(NamedTuple):
 
     def trends(
         self, system: System, function: Callable[[Any, Phase], jax.Array]
-    ) -> tuple[Trend, Trend, Trend]:
+    ) -> tuple[Trend, ...]:
         """Those of `function(t, phase)` at the start, in the middle and at the end."""
         h, pace = self.h, 0 if system.clock else self.h
         dx, dv = self.start.changes_to(self.end)
