@@ -106,7 +106,7 @@ def toy_planets(p):
     coefficients = np.zeros((1, 3, 3, 2))
     coefficients[0, :, :, 1] = [[0, 0, 0.8], [0, 1.6, 0], [2, 0, 0]]
     series = (Series(coefficients, -8.0, 16.0),)
-    return Planets(p * jnp.array([1, 0.1]), series, ("Sun", "Ceres"), ((0,), (1,)), (-8.0, 8.0))
+    return Planets(jnp.stack([p, 0.1 * p]), series, ("Sun", "Ceres"), ((0,), (1,)), (-8.0, 8.0))
 
 
 def among_toy_planets(t, x, v):
