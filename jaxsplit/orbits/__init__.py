@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxsplit.analysis.actions.catalogue import Actions, actions
     from jaxsplit.analysis.extent import Extent, extent
     from jaxsplit.analysis.streams import stream
+    from jaxsplit.astrometry.observing import observe
 else:
     __getattr__ = lazy.exports(
         __name__,
@@ -23,6 +24,7 @@ else:
             "analysis.actions.catalogue": ["Actions", "actions"],
             "analysis.extent": ["Extent", "extent"],
             "analysis.streams": ["stream"],
+            "astrometry.observing": ["observe"],
         },
     )
 
@@ -41,6 +43,7 @@ __all__ = [
     "from_sky",
     "from_transits",
     "kepler",
+    "observe",
     "solar_system",
     "stream",
     "to_elements",
