@@ -22,6 +22,7 @@ WORKLOADS = [
     "actions",
     "multipole",
     "asteroids",
+    "ephemeris",
     "cluster",
     "planets",
     "ensemble",

@@ -221,6 +221,10 @@ class System:
         """What may be wrong with the system's numbers, or with this start."""
         return []
 
+    def time_faults(self, earliest: Any, latest: Any) -> list[Fault]:
+        """What may be wrong with asking for times from `earliest` to `latest`."""
+        return []
+
     def enter(self, state: State) -> Phase:
         """The working variables for the user's t, x and v."""
         return Phase(state.x, state.v)
@@ -311,6 +315,11 @@ class System:
     def spread_over(self, axis: str) -> "System | None":
         """A copy that shares its work over a `shard_map` axis, or `None` if that would not pay."""
         return None
+
+    @property
+    def has_test_particles(self) -> bool:
+        """Whether it is of N bodies, some of which pull on none and so may take their own steps."""
+        return False
 
     def inertia(self, x: PyTree) -> PyTree:
         """The mass that goes with each entry of x, in a form that broadcasts against it."""
