@@ -128,7 +128,7 @@ def calls_in_tables(page):
     for row in re.findall(r"^\| `(.*?)`", page.read_text("utf-8"), re.M):
         if re.fullmatch(r"js\.\w+", row):  # a heading that names the module
             module = getattr(js, row[3:])
-        elif call := re.fullmatch(r"(?:(\w+)\.)?(\w+)\((.*)\)", row):
+        elif call := re.fullmatch(r"(?!print)(?:(\w+)\.)?(\w+)\((.*)\)", row):
             yield getattr(getattr(js, call[1]) if call[1] else module, call[2]), call[3]
 
 
