@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.astropy_units import require_one_system
+from jaxsplit.running.long_steps import has_long_steps
 from jaxsplit.state import Fates, Solution, State
 from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.nbody import NBody
@@ -88,6 +89,7 @@ def _for_each_row(quantity: Callable[..., Any], system: System, s: State | Solut
     if not isinstance(s, State | Solution):
         raise TypeError(f"s must be a State or a Solution, not {type(s).__name__}")
     rows = s.state() if isinstance(s, Solution) else s
+    system = system.shared if has_long_steps(system) else system  # type: ignore[attr-defined]
     if isinstance(system, NBody) and Fates.of(rows) is not None:
         system = as_collisional(system)
     require_one_system({"the state": (rows.x, rows.v, rows.t), "the system": system})

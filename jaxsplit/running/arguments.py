@@ -9,6 +9,7 @@ import numpy as np
 from jaxsplit.arrays import as_array, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.methods.method import Method
+from jaxsplit.running.long_steps import has_long_steps, long_steps
 from jaxsplit.running.run import Job, Options
 from jaxsplit.state import State
 from jaxsplit.stepping.derivatives.adjoints import adjoint_for
@@ -83,6 +84,9 @@ def prepare(
     check: bool = True,
 ) -> tuple[Options, Job]:
     """Check all that can be checked without looking at numbers."""
+    if has_long_steps(system):
+        system, dt, method = long_steps(system, dt, steps, tol, method, compensated)
+        tol = None
     is_adaptive = tol is not None or (dt is None and steps is None)
     if is_adaptive and isinstance(system, System) and system.clock:
         system = system.clock.untransformed  # a tolerance shrinks the steps by itself

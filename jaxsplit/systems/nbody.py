@@ -238,6 +238,7 @@ def nbody(
     radii: Any = None,
     collisions: str = "stop",
     max_distance: Any = None,
+    encounters: bool = False,
 ) -> System:
     """Gravity between N bodies, summed directly or by a tree. x and v have shape (N, d).
 
@@ -261,6 +262,8 @@ def nbody(
         collisions: When two massive bodies touch, `"stop"` ends the run as a collision, and
             `"merge"` makes one body of them, at the lower index.
         max_distance: Remove a body that gets this far from the origin.
+        encounters: Let close groups take their own steps inside a long one, as a star cluster
+            with binaries needs. The energy error is then about `tol`, by default 1e-4.
 
     Examples:
         >>> binary = js.nbody([0.5, 0.5])
@@ -269,4 +272,21 @@ def nbody(
         -0.500000
     """
     system = NBody.checked(masses, G, softening, extra, min_distance, n_massive, tree_tol)
+    if encounters:
+        return with_encounters(system, radii, collisions, max_distance, has_star=False)
     return with_fates(system, radii, collisions, max_distance)
+
+
+def with_encounters(
+    base: NBody, radii: Any, collisions: str, max_distance: Any, has_star: bool
+) -> System:
+    """`base`, with the user's arguments on collisions and escapes, on long steps."""
+    from jaxsplit.systems.encounters.system import Encounters  # which few runs need
+
+    if base.min_distance is not None:
+        raise ValueError(
+            "min_distance cannot be used with encounters=True: give radii= of half that distance"
+        )
+    # Contacts are found within the groups, so they do not stand in the way of a tree.
+    shared: Any = with_fates(dataclasses.replace(base, tree_tol=None), radii, collisions, max_distance)
+    return Encounters(dataclasses.replace(shared, base=base) if shared.has_fates else base, has_star)

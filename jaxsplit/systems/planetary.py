@@ -1,6 +1,7 @@
 """The splitting of Wisdom and Holman (1991): Kepler drifts in Jacobi coordinates, and kicks by
 what those leave out."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsplit.arrays import whole_number
 from jaxsplit.gravity.direct import Gravity, over_cube
 from jaxsplit.orbits import jacobi
 from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.state import State
 from jaxsplit.systems.bodies.collisions import with_fates
+from jaxsplit.systems.encounters.planetesimals import EmbryoGravity
 from jaxsplit.systems.extra import extra_acceleration, twin_kick
-from jaxsplit.systems.nbody import NBody
+from jaxsplit.systems.nbody import NBody, with_encounters
 from jaxsplit.systems.system import ErrorNorm, Fault, Phase, Span, System, raise_known
-from jaxsplit.trees import all_finite, pytree, select
+from jaxsplit.trees import all_finite, pytree, select, static
 
 
 @pytree
@@ -50,8 +53,7 @@ class Planetary(NBody):
         return values
 
     def faults(self, state: Any = None) -> list[Fault]:
-        no_star = self.masses[..., 0] == 0
-        return [*super().faults(state), (no_star, "the first mass is 0: put the star first")]
+        return [*super().faults(state), _no_star(self.masses)]
 
     def enter(self, state: State) -> Phase:
         x, v = (jacobi.to_jacobi(self._gm, u.T) for u in (state.x, state.v))
@@ -87,6 +89,27 @@ class Planetary(NBody):
         return super().status(before, select(all_finite(after), after, rebound), h)
 
 
+@pytree
+class Disc(NBody):
+    """A star and its bodies, for `Encounters` to move. Only the first so many may be `active`."""
+
+    active: int | None = static(default=None)
+
+    @property
+    def gravity(self) -> Gravity:
+        if self.active is None or self.active > self.massive[-1]:
+            return super().gravity
+        light = self.active, self.massive[-1] + 1
+        return EmbryoGravity(self.G * self.masses, self.softening, range(self.active), None, light)
+
+    def faults(self, state: Any = None) -> list[Fault]:
+        return [*super().faults(state), _no_star(self.masses)]
+
+
+def _no_star(masses: Any) -> Fault:
+    return masses[..., 0] == 0, "the first mass is 0: put the star first"
+
+
 def _drift_changes(gm: jax.Array, h: Any, x: jax.Array, v: jax.Array) -> tuple[Any, Any]:
     """The centre of mass goes straight on, and all other columns along their Kepler orbits."""
     own, centres = (h[..., 1:], h[..., :1]) if jnp.ndim(h) else (h, h)
@@ -112,13 +135,15 @@ def planetary(
     radii: Any = None,
     collisions: str = "stop",
     max_distance: Any = None,
+    encounters: bool = False,
+    n_active: int | None = None,
 ) -> System:
     """The problem of `nbody` about a dominant first body, with far longer steps.
 
     Each body drifts on an exact Kepler orbit about the centre of mass of those listed before it,
     so list the star first and the rest, test particles too, from the inside out. A twentieth of the
-    shortest period is a good first `dt`. Close encounters between planets are not resolved: catch
-    them with `min_distance`. x and v have shape (N, d), in any inertial frame, and come back in it.
+    shortest period is a good first `dt`. Close passes between planets need `encounters=True`, or
+    a tolerance. x and v have shape (N, d), in any inertial frame, and come back in it.
 
     Args:
         masses: The N masses. A body of mass 0 is a test particle.
@@ -134,6 +159,10 @@ def planetary(
         collisions: When two massive bodies touch, `"stop"` ends the run as a collision, and
             `"merge"` makes one body of them, at the lower index.
         max_distance: Remove a body that gets this far from the origin, unless it is the star.
+        encounters: Let close groups take their own steps inside a long one, through close passes
+            and mergers. The order of the bodies after the star then does not matter.
+        n_active: With `encounters`, only this many bodies, the first ones, pull on all. The others
+            are planetesimals, which pull on those and not on each other.
 
     Examples:
         >>> masses = [1.0, 1e-3]
@@ -144,4 +173,11 @@ def planetary(
     """
     system = Planetary.checked(masses, G, 0.0, extra, min_distance, n_massive)
     raise_known(system.faults())
-    return with_fates(system, radii, collisions, max_distance)
+    if n_active is not None and not encounters:
+        raise ValueError("n_active needs encounters=True: give that too, or leave out n_active")
+    if not encounters:
+        return with_fates(system, radii, collisions, max_distance)
+    fields = {f.name: getattr(system, f.name) for f in dataclasses.fields(NBody) if f.name != "_class"}
+    active = None if n_active is None else whole_number("n_active", n_active, 1, system.masses.shape[-1])
+    disc = Disc(**fields, active=active)
+    return with_encounters(disc, radii, collisions, max_distance, has_star=True)

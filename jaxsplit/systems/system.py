@@ -239,6 +239,10 @@ class System:
         """A factor on a kick that makes it smooth where the splitting is exact, for the watch."""
         return 1
 
+    def step_error(self, phase: Phase, dt: Any, watched: Any) -> Any:
+        """`Solution.step_error` for a run that ends on this phase, given the loop's estimate."""
+        return watched
+
     def jump(self, t: Any, phase: Phase) -> Phase:
         """What is done after each whole step of a system with events, on real numbers."""
         return phase

@@ -1,0 +1,54 @@
+"""What the options of a run mean for a system with `encounters=True`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsplit.arrays import as_array, is_concrete
+from jaxsplit.methods.catalogue import as_method
+from jaxsplit.methods.method import Method
+
+DEFAULT_TOLERANCE = 1e-4
+"""About the relative error in the energy that steps of a whole tau give."""
+
+# The system's drift is the dear part, so it is the kick that is cut in two.
+_ONE_DRIFT = Method("r2", 2, (1.0,), (0.5, 0.5))
+
+
+def has_long_steps(system: Any) -> bool:
+    """Whether it is such a system. Most runs need not import its class."""
+    return hasattr(system, "has_clock")
+
+
+def long_steps(
+    system: Any, dt: Any, steps: Any, tol: Any, method: Method | str | None, compensated: bool
+) -> tuple[Any, Any, Method]:
+    """The system, the `dt` and the method that the loop is to run, with no tolerance."""
+    from jaxsplit.systems.encounters.system import TAU
+
+    if method is not None and as_method(method).name != _ONE_DRIFT.name:
+        raise ValueError(
+            f"method '{as_method(method).name}' cannot be used with {system.name}, whose long "
+            "step is r2: leave out method, and ask for more accuracy by tol= or a shorter dt="
+        )
+    if compensated:
+        raise ValueError(
+            f"compensated=True cannot be used with {system.name}, whose groups carry their own "
+            "rounding errors: leave it out"
+        )
+    if dt is not None or steps is not None:
+        if tol is not None:
+            raise ValueError(
+                f"{system.name} takes either tol, and chooses its long step, or dt or steps, "
+                "which fix it: give only one of them"
+            )
+        return system, dt, _ONE_DRIFT
+    tol = as_array(DEFAULT_TOLERANCE if tol is None else tol, "tol")
+    xp: Any = np if is_concrete(tol) else jnp
+    is_valid = (xp.asarray(tol) >= 1e-15) & (xp.asarray(tol) < 1)
+    if is_concrete(tol) and not is_valid.all():
+        raise ValueError("tol is a relative error: give a number from 1e-15 up to 1")
+    share = xp.sqrt(xp.where(is_valid, xp.minimum(xp.asarray(tol) / DEFAULT_TOLERANCE, 1), xp.nan))
+    return dataclasses.replace(system, has_clock=True), TAU * share, _ONE_DRIFT

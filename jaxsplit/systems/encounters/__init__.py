@@ -1,0 +1,1 @@
+"""N bodies on one long step, inside which each close group takes steps of its own."""
