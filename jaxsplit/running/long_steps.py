@@ -13,8 +13,8 @@ from jaxsplit.methods.method import Method
 DEFAULT_TOLERANCE = 1e-4
 """About the relative error in the energy that steps of a whole tau give."""
 
-# The system's drift is the dear part, so it is the kick that is cut in two.
-_ONE_DRIFT = Method("r2", 2, (1.0,), (0.5, 0.5))
+# The system's drift is a whole leapfrog step already.
+_ONE_DRIFT = Method("r2", 2, (1.0, 0.0), (1.0,))
 
 
 def has_long_steps(system: Any) -> bool:

@@ -70,7 +70,9 @@ def _energy(group: Group, table: Table, body: Table, skipped: tuple[Any, Any]) -
         distance = jnp.sqrt(square(body.toward(other)) + body.softening2 + other.softening2)
         return well - jnp.where((k == skipped[0]) | (k == skipped[1]), 0, other.gm / distance)
 
-    well = jnp.zeros_like(body.gm) if group.star_gm is None else -group.star_gm / norm(body.x)
+    well = jnp.zeros_like(body.gm)
+    if group.star_gm is not None:
+        well = -group.star_gm / norm(body.x + body.lost)
     return body.gm * (square(body.v) / 2 + group.each_member(add, well))
 
 

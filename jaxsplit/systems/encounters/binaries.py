@@ -16,6 +16,7 @@ from jaxsplit.systems.encounters.rows import get, norm, only_if, put, square, up
 from jaxsplit.tracing import loops
 
 _TIDE = 1e-6  # on a slowed binary, over its own force: also the relative error in its energy
+_WIDE_TIDE = 5e-3  # times a / reach: an error in the energy like that of any pass at the reach
 _FINEST = 0.01  # the least factor on that, for steps far shorter than tau
 
 
@@ -47,7 +48,8 @@ def _pace(group: Group, table: Table, i: Any, j: Any) -> Any:
     x, v, gm = one.toward(other), other.v - one.v, one.gm + other.gm
     a = gm / (2 * gm / norm(x) - square(v))
     e = jnp.sqrt(jnp.maximum(1 - (square(x) * square(v) - jnp.sum(x * v) ** 2) / (gm * a), 0))
-    is_kepler = (a > 0) & (a * (1 + e) < INNER * jnp.maximum(one.reach, other.reach))
+    reach = jnp.maximum(one.reach, other.reach)
+    is_kepler = (a > 0) & (a * (1 + e) < INNER * reach)
     is_kepler &= one.softening2 + other.softening2 == 0
     if one.radius is not None:
         is_kepler &= a * (1 - e) >= 1.001 * (one.radius + other.radius)
@@ -55,7 +57,7 @@ def _pace(group: Group, table: Table, i: Any, j: Any) -> Any:
     def pace() -> Any:
         tide = _tide(group, table, i, j, a * (1 + e))
         is_worth_it = (tide == 0) | (4 * jnp.pi**2 * a**3 < gm * group.h**2)
-        allowed = _TIDE * jnp.maximum(group.fineness, _FINEST)
+        allowed = (_TIDE + _WIDE_TIDE * a / reach) * jnp.maximum(group.fineness, _FINEST)
         return jnp.where(is_worth_it, jnp.minimum(tide / allowed, 1), 1)
 
     return loops.cond(is_kepler, pace, lambda: jnp.ones_like(gm))

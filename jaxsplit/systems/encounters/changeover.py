@@ -12,9 +12,9 @@ from jaxsplit.systems.encounters.rows import square
 
 INNER = 0.1
 """Within this share of the radius, all of the force is near."""
-FLYBY = 5.0
+FLYBY = 7.0
 """The radius is at least the way that a pair goes in so many times `tau`."""
-_FALL = 10.0  # the radius over (G m tau²)^⅓
+_FALL = 14.0  # the radius over (G m tau²)^⅓
 
 
 class Paths(NamedTuple):

@@ -17,7 +17,7 @@ MOST_STEPS = 10**8
 """Of one group in one long step. Beyond that it fails."""
 _SHORTEST = 1e-40  # of the long step: a pair that needs less is falling head on
 # The near force has kinks at the changeover, where the far kicks err by far more than this.
-_SLACK = 1e-7  # of reach / tau, in one long step
+_SLACK = 2e-8  # of reach / tau, in one long step
 # Native code is optimized only if loops of known length show that it runs often.
 _ROUNDS = 32
 

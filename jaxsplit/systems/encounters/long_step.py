@@ -35,6 +35,7 @@ class Forecast(NamedTuple):
     smoothing: Any  # the squared length by which that is softened
     far: Any  # its far part; not equal to it for a body that had a neighbour
     wobble: Any  # the part of each velocity that averaged out, as in a binary
+    steady: Any  # the velocity that set each radius
     stray: Any
 
 
@@ -111,7 +112,8 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     star_gm = gm[0] if has_star else None
     reach, usual_reach = reaches(setting, census, tau)
     smoothing = lax.stop_gradient(smoothing_for(usual_reach, abs(h) / tau))
-    roles = roles_in(setting, census, (forecast.far != forecast.pull).any(-1))
+    has_neighbour = (forecast.far != forecast.pull).any(-1)
+    roles = roles_in(setting, census, has_neighbour)
     moves = roles.is_there[:, None]
 
     kicked = old.v + h / 2 * jnp.where(roles.is_singled_out[:, None], forecast.far, forecast.pull)
@@ -127,6 +129,9 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     steady = kicked - forecast.wobble
     if has_star:
         steady -= _circular_velocities(star_gm, census.masses, x, steady)
+    # A radius that changes during a pass costs energy. So it is held, unless it is far off.
+    is_held = FLYBY * tau * norm(steady - forecast.steady) < jnp.maximum(reach, usual_reach)
+    steady = jnp.where((is_held & has_neighbour)[:, None], forecast.steady, steady)
     skin = _SKIN * jnp.maximum(reach, usual_reach) + forecast.stray
     paths = Paths(dx - h * forecast.wobble, -h / 8 * dv, skin, reach, FLYBY * tau * steady)
     star = [a[0] * ones if has_star and a is not None else None for a in (gm, radii)]
@@ -148,6 +153,6 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     v += h / 2 * far
     if setting.max_distance is not None:
         x, v, frame, census = after_escapes(setting, t + h, h, x, v, frame, census)
-    hints = lax.stop_gradient((jnp.where(moves, wobble, 0), log.stray))
+    hints = lax.stop_gradient((jnp.where(moves, wobble, 0), jnp.where(moves, steady, 0), log.stray))
     new = Moment(x, v, frame, census, Forecast(pull, smoothing, far, *hints))
     return new, crowding, log.steps.max().astype(x.dtype)

@@ -34,7 +34,7 @@ class Pace(NamedTuple):
 
 def allowed_crowding(active: int) -> float:
     """The pairs in large groups that cost about as much as the rest of a step."""
-    return 64 + active / 4
+    return 48 + active / 8
 
 
 def first_tau(gm: Any, x: Any, is_there: Any) -> Any:
@@ -42,7 +42,7 @@ def first_tau(gm: Any, x: Any, is_there: Any) -> Any:
     x = jnp.where(is_there[:, None], x, jnp.nan)
     radius = jnp.nanmedian(norm(x - jnp.nanmedian(x, axis=0)))
     radius = jnp.where(radius > 0, radius, jnp.nanmax(abs(x)))
-    tau = 0.12 * radius * jnp.sqrt(radius / gm.sum()) / jnp.cbrt(jnp.sum(gm > 0, dtype=gm.dtype))
+    tau = 0.07 * radius * jnp.sqrt(radius / gm.sum()) / jnp.cbrt(jnp.sum(gm > 0, dtype=gm.dtype))
     return jnp.where((tau > 0) & (tau < jnp.inf), tau, 1)
 
 

@@ -13,7 +13,7 @@ from jaxsplit.systems.encounters.rows import each, get, put, square, updated
 from jaxsplit.tracing import loops
 
 _SEQUENCES = 5  # of 1, 2, ... leapfrog steps, which gives order 10
-_TOLERANCE = 1e-10  # on the error of order 8, over the change in a velocity
+_TOLERANCE = 3e-10  # on the error of order 8, over the change in a velocity
 
 
 def _weights(first: int) -> np.ndarray:

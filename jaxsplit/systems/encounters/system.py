@@ -1,4 +1,4 @@
-"""The system for `encounters=True`. Its drift is one long step of gravity, and its kick `extra`."""
+"""The system for `encounters=True`. Its drift is one whole long step, and its kick does nothing."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.forces.bodies import History, PresentBodies
 from jaxsplit.state import Fates, State, Status
 from jaxsplit.systems.bodies.collisions import as_collisional
@@ -148,9 +149,10 @@ class Encounters(System):
         x, v, frame = into_frame(census, self.has_star, x, v)
         zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(census.masses)
         # Which velocities average out is not known yet, so the first step starts by trusting none.
-        forecast = Forecast(0 * x, zero, 0 * x, lax.stop_gradient(v) * (not self.has_star), none)
+        forecast = Forecast(0 * x, zero, 0 * x, lax.stop_gradient(v) * (not self.has_star), 0 * x, none)
         w = Ledger(frame, census, forecast, Pace(zero + 1, zero, zero + 0.5, zero, zero), zero, none)
-        pace, haste = self._first_pace(*lax.stop_gradient((self, state.t, Phase(x, v, w))))
+        still = lax.stop_gradient((self, state.t, Phase(x, v, w)))
+        pace, haste = in_one_piece(self._first_pace, None, *still)
         smoothing = smoothing_for(reaches(setting, census, pace.tau)[1], 0)
         moves = roles_in(setting, census, False).is_there[:, None]
         pull = jnp.where(moves, setting.pull(census.masses, x, smoothing), 0)
@@ -271,23 +273,28 @@ class Encounters(System):
         pace = pacing.adjusted(still.w.pace, longest)._replace(peak=peak)
         return phase.replace(w=phase.w._replace(pace=pace, haste=haste))
 
-    def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
-        w, h = phase.w, self._length(phase, h)
-        tau = lax.stop_gradient(jnp.maximum(w.pace.tau, abs(h)))
-        old = Moment(phase.x, phase.v, w.frame, w.census, w.forecast)
-        new, crowding, steps = long_step(self._setting, self._time(t, phase), old, h, tau)
-        if not self.has_clock:
-            steps = jnp.maximum(steps, 1) * tau / lax.stop_gradient(jnp.where(h == 0, tau, abs(h)))
-        pace = w.pace._replace(tau=tau, load=crowding / self._allowed_crowding, steps=steps)
-        return phase.replace(x=new.x, v=new.v, w=Ledger(*new[2:], pace, w.elapsed + h, w.haste))
-
-    def kick(self, t: Any, phase: Phase, field: None, span: Span) -> Phase:
+    def _pushed(self, t: Any, phase: Phase, h: Any) -> Phase:
+        """After a kick by `extra`. What it gives to all the bodies alike goes to the frame."""
         if self.base.extra is None:
             return phase
-        w, h, t = phase.w, self._length(phase, span.total), self._time(t, phase)
-        x, v = self._in_users_frame(phase)
+        (x, v), w = self._in_users_frame(phase), phase.w
         change = h * self._outer(t, x, v + h / 2 * self._outer(t, x, v, w.census), w.census)
         common = mean(w.census.masses, change)
         moves = roles_in(self._setting, w.census, False).is_there[:, None]
         frame = w.frame._replace(v=w.frame.v + common)
         return phase.replace(v=jnp.where(moves, phase.v + (change - common), 0), w=w._replace(frame=frame))
+
+    def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
+        t, h = self._time(t, phase), self._length(phase, h)
+        phase = self._pushed(t, phase, h / 2)
+        w, tau = phase.w, lax.stop_gradient(jnp.maximum(phase.w.pace.tau, abs(h)))
+        old = Moment(phase.x, phase.v, w.frame, w.census, w.forecast)
+        new, crowding, steps = long_step(self._setting, t, old, h, tau)
+        if not self.has_clock:
+            steps = jnp.maximum(steps, 1) * tau / lax.stop_gradient(jnp.where(h == 0, tau, abs(h)))
+        pace = w.pace._replace(tau=tau, load=crowding / self._allowed_crowding, steps=steps)
+        w = Ledger(new.frame, new.census, new.forecast, pace, w.elapsed + h, w.haste)
+        return self._pushed(t + h, phase.replace(x=new.x, v=new.v, w=w), h / 2)
+
+    def kick(self, t: Any, phase: Phase, field: None, span: Span) -> Phase:
+        return phase
