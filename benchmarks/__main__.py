@@ -21,6 +21,7 @@ WORKLOADS = [
     "globular_clusters",
     "asteroids",
     "cluster",
+    "encounters",
     "planets",
     "ensemble",
     "gradient",

@@ -82,6 +82,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--softening", metavar="LENGTH", default=0.0, help="the Plummer length, as 0.01 or 10pc")
     add("--relativity", action="store_true", help="add the dominant body's post-Newtonian term")
     add("--tree-tol", metavar="ERROR", type=float, help="sum forces by a tree, to this error")
+    about = "let close groups take their own steps, as in a cluster with binaries"
+    add("--encounters", action=argparse.BooleanOptionalAction, help=about)
     add("--collisions", metavar="WHAT", help="stop or merge, when the bodies' radii touch")
     add("--max-distance", metavar="LENGTH", help="remove a body this far from the origin")
     add("--out", metavar="PATH", help="a .csv, .npz or .hdf5, or a folder/ that survives a crash")

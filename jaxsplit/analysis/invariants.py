@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.astropy_units import require_one_system
-from jaxsplit.running.long_steps import has_long_steps
+from jaxsplit.running.long_steps import on_shared_steps
 from jaxsplit.state import Fates, Solution, State
 from jaxsplit.systems.bodies.collisions import as_collisional
 from jaxsplit.systems.nbody import NBody
 from jaxsplit.systems.system import System, any_fault, in_working_precision
 from jaxsplit.tracing.compiling import compiled_for
+from jaxsplit.tracing.function import Function
 from jaxsplit.trees import PyTree, scaled
 
 # These bound the memory of a pair sum taken over many rows.
 _ROWS_AT_ONCE, _NUMBERS_AT_ONCE = 64, 2**14
 
 
-def energy(system: System, s: State | Solution) -> jax.Array:
+def energy(
+    system: System, s: State | Solution, *, potential: Callable[..., Any] | None = None
+) -> jax.Array:
     """Kinetic plus potential energy, in the system's units; `extra=` forces add nothing to it.
 
     Args:
@@ -28,13 +31,20 @@ def energy(system: System, s: State | Solution) -> jax.Array:
             For `hamiltonian`, the energy is H.
         s: One `State`, or a `Solution`. The result has the shape of `s.t`. After mergers and
             escapes, each row of a solution counts the bodies that are left, with their masses.
+        potential: For an N-body system, an outer `potential(t, x)` for each unit of mass at one
+            position, such as the one that `forces.from_potential` was given. It is added.
 
     Examples:
         >>> spring = js.conservative(lambda t, x: x**2 / 2, mass=4.0)
         >>> float(js.energy(spring, js.State(x=1.0, v=1.0)))
         2.5
     """
-    return _for_each_row(_energy, system, s)
+    total = _for_each_row(_energy, system, s)
+    if potential is None:
+        return total
+    if not hasattr(system, "masses"):
+        raise TypeError(f"potential= is for nbody and planetary: {system.name} has its own")
+    return total + _for_each_row(_outer_energy, system, s, Function.of("potential(t, x)", potential))
 
 
 def momentum(system: System, s: State | Solution) -> jax.Array:
@@ -83,21 +93,25 @@ def accelerations(system: System, state: State | Solution) -> PyTree:
     return _for_each_row(_accelerations, system, state)
 
 
-def _for_each_row(quantity: Callable[..., Any], system: System, s: State | Solution) -> PyTree:
+def _for_each_row(
+    quantity: Callable[..., Any], system: System, s: State | Solution, *more: Any
+) -> PyTree:
     if not isinstance(system, System):
         raise TypeError(f"system must be a system, not {type(system).__name__}: give it first")
     if not isinstance(s, State | Solution):
         raise TypeError(f"s must be a State or a Solution, not {type(s).__name__}")
     rows = s.state() if isinstance(s, Solution) else s
-    system = system.shared if has_long_steps(system) else system  # type: ignore[attr-defined]
+    system = on_shared_steps(system)
     if isinstance(system, NBody) and Fates.of(rows) is not None:
         system = as_collisional(system)
     require_one_system({"the state": (rows.x, rows.v, rows.t), "the system": system})
-    return _mapped(quantity, system, (rows.x, rows.v, rows.t), Fates.of(rows))
+    return _mapped(quantity, system, (rows.x, rows.v, rows.t), Fates.of(rows), more)
 
 
 @compiled_for(0)
-def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, fates: Any) -> PyTree:
+def _mapped(
+    quantity: Callable[..., Any], system: System, xvt: PyTree, fates: Any, more: PyTree
+) -> PyTree:
     system, rows = in_working_precision(system, State(*xvt))
     if rows.v is None and quantity is not _accelerations:
         raise ValueError("the state has no velocities: give State(x, v)")
@@ -107,8 +121,8 @@ def _mapped(quantity: Callable[..., Any], system: System, xvt: PyTree, fates: An
     def one(state: State) -> PyTree:
         system.check(state)
         if not system.has_fates:
-            return scaled(factor, quantity(system, state))
-        value = factor * quantity(*system.remaining(state))  # type: ignore[attr-defined]
+            return scaled(factor, quantity(system, state, *more))
+        value = factor * quantity(*system.remaining(state), *more)  # type: ignore[attr-defined]
         # A row that was not reached shows even those as gone that have no fate.
         is_unknown = jnp.any(system.faults(state)[-1][0])
         is_gone = jnp.isnan(state.x) if quantity is _accelerations else False
@@ -151,6 +165,13 @@ def _vectors(tree: PyTree) -> jax.Array:
 
 def _energy(system: System, state: State) -> jax.Array:
     return system.energy(state.t, state.x, state.v)
+
+
+def _outer_energy(system: Any, state: State, potential: Function) -> jax.Array:
+    wells = jax.vmap(lambda x: potential(state.t, x))(state.x)
+    if jnp.shape(wells) != system.masses.shape:
+        raise ValueError("potential(t, x) must give one number for one position")
+    return jnp.sum(system.masses * jnp.where(system.masses > 0, wells, 0))
 
 
 def _momentum(system: System, state: State) -> jax.Array:

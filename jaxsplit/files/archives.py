@@ -73,9 +73,11 @@ def reading(path: Path, remedy: str) -> Iterator[Arrays]:
 def start_arrays(bodies: Table, settings: Settings) -> Arrays:
     """A run's bodies and settings, ready to store."""
     own = getattr(bodies, "code_settings", None)
+    # Earlier releases can still open any run that they could have made.
+    chosen = {k: v for k, v in dataclasses.asdict(settings).items() if v or k != "encounters"}
     return {
         "written_by": f"jaxsplit {__version__}",
-        "settings": json.dumps(dataclasses.asdict(settings)),
+        "settings": json.dumps(chosen),
         "units": np.array(bodies.units or [], dtype=str),
         "epoch": np.nan if bodies.epoch is None else bodies.epoch,
         "names": np.array(bodies.names, dtype=str),

@@ -33,6 +33,7 @@ class Settings:
         tree_tol: The relative error of the tree's forces, or `None` for the direct sum.
         collisions: `"stop"` or `"merge"`, or `None` where the bodies' radii have no effect.
         max_distance: The distance from the origin at which a body has escaped, or `None`.
+        encounters: Whether close groups take their own steps. `tol` is then that of the energy.
 
     Examples:
         >>> js.io.run("solar-system", "1yr").settings.system
@@ -54,6 +55,7 @@ class Settings:
     tree_tol: float | None = None
     collisions: str | None = None
     max_distance: float | None = None
+    encounters: bool = False
 
 
 def row_count(until: float, every: float) -> int:

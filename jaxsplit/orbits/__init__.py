@@ -13,11 +13,17 @@ from jaxsplit.orbits.units import C, G
 
 # These run orbits, so they stand above this package in the order of imports.
 if TYPE_CHECKING:
+    from jaxsplit.analysis.cluster import bound_pairs, density_centre, lagrangian_radii
     from jaxsplit.analysis.extent import Extent, extent
     from jaxsplit.analysis.streams import stream
 else:
     __getattr__ = lazy.exports(
-        __name__, {"analysis.extent": ["Extent", "extent"], "analysis.streams": ["stream"]}
+        __name__,
+        {
+            "analysis.cluster": ["bound_pairs", "density_centre", "lagrangian_radii"],
+            "analysis.extent": ["Extent", "extent"],
+            "analysis.streams": ["stream"],
+        },
     )
 
 __all__ = [
@@ -27,12 +33,15 @@ __all__ = [
     "Extent",
     "G",
     "Observables",
+    "bound_pairs",
+    "density_centre",
     "extent",
     "from_elements",
     "from_planets",
     "from_sky",
     "from_transits",
     "kepler",
+    "lagrangian_radii",
     "solar_system",
     "stream",
     "to_elements",

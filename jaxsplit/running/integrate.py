@@ -12,6 +12,7 @@ from jaxsplit.methods.method import Method
 from jaxsplit.running import devices
 from jaxsplit.running.arguments import check_single, prepare
 from jaxsplit.running.faults import raise_for_run
+from jaxsplit.running.long_steps import warn_of_crawling
 from jaxsplit.running.progress import bar_number
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
@@ -88,6 +89,8 @@ def integrate(
         check=check,
     )
     check_single(job := devices.freed(job))
+    if job.tol is not None:
+        warn_of_crawling(job.system, job.state, job.ts)
     mesh = devices.mesh_for(job) if _gains_from_devices(options, job) else None
     with bar_number(progress) as bar:
         job = job._replace(bar=bar) if progress else job

@@ -9,9 +9,14 @@ import numpy as np
 from jaxsplit.arrays import as_array, is_concrete
 from jaxsplit.methods.catalogue import as_method
 from jaxsplit.methods.method import Method
+from jaxsplit.orbits.pairs import tight_pair
+from jaxsplit.state import State
+from jaxsplit.warn import warn
 
 DEFAULT_TOLERANCE = 1e-4
 """About the relative error in the energy that steps of a whole tau give."""
+
+_MANY_BODIES, _CALLS_IN_A_TURN, _MANY_PAIRS = 32, 200, 3e10
 
 # The system's drift is a whole leapfrog step already.
 _ONE_DRIFT = Method("r2", 2, (1.0, 0.0), (1.0,))
@@ -20,6 +25,32 @@ _ONE_DRIFT = Method("r2", 2, (1.0, 0.0), (1.0,))
 def has_long_steps(system: Any) -> bool:
     """Whether it is such a system. Most runs need not import its class."""
     return hasattr(system, "has_clock")
+
+
+def on_shared_steps(system: Any) -> Any:
+    """The same problem without `encounters=True`; any other system as it is."""
+    return system.shared if has_long_steps(system) else system
+
+
+def warn_of_crawling(system: Any, state: State, ts: Any) -> None:
+    """Before a run with a tolerance, if one tight pair will make it take half a minute or more."""
+    bodies = getattr(system, "base", system)
+    if len(getattr(bodies, "massive", ())) < _MANY_BODIES or np.ndim(bodies.masses) != 1:
+        return
+    numbers = bodies.masses, bodies.G, state.x, state.v, bodies.softening, ts, state.t
+    if not all(is_concrete(a) and getattr(a, "is_fully_addressable", True) for a in numbers):
+        return
+    masses, G, x, v, softening, ts, t = map(np.asarray, numbers)
+    if softening.any() or x.ndim != 2 or len(x) != len(masses) or x.shape != v.shape or G.ndim:
+        return
+    if pair := tight_pair(masses, float(G), x, v):
+        turns = abs(ts - t).max() / pair[2]
+        if _CALLS_IN_A_TURN * turns * len(x) * len(bodies.massive) > _MANY_PAIRS:
+            warn(
+                f"bodies {pair[0]} and {pair[1]} circle each other {turns:.1e} times in this run, "
+                f"and all {len(x):,} bodies must share their steps, so it will crawl: give the "
+                "system encounters=True, which lets close groups take their own steps"
+            )
 
 
 def long_steps(

@@ -33,7 +33,8 @@ _FAILURES = {
     Status.STIFF: (
         "slowed to a crawl",
         f"The equation is stiff, its force is rough, or the run needs over {MOST_STEPS:.0e} steps: "
-        "remove the fastest time scale, raise tol, or use a stiff solver",
+        "remove the fastest time scale, raise tol, or use a stiff solver. For a tight pair among N "
+        "bodies, give the system encounters=True",
     ),
 }
 

@@ -10,6 +10,7 @@ from jaxsplit.files.records import Run, Settings, row_count
 from jaxsplit.files.tables import Table
 from jaxsplit.files.text import quoted, some
 from jaxsplit.methods.catalogue import as_method
+from jaxsplit.running.long_steps import DEFAULT_TOLERANCE
 from jaxsplit.running.reports import WIDE_MARGIN
 from jaxsplit.simulation import scales
 from jaxsplit.simulation.planning import MANY, TREE_TOLERANCE
@@ -48,6 +49,7 @@ def describe(bodies: Table, settings: Settings, picked: list[str]) -> str:
         "units": ", ".join(units) if units else "those of the input, with no physical scale",
         "epoch": bodies.epoch and f"t = 0 at JD {bodies.epoch} TDB, in the barycentric ICRF",
         "system": settings.system + (", with relativity" if settings.relativity else ""),
+        "encounters": settings.encounters and "close groups take their own steps",
         "tree_tol": settings.tree_tol and f"{settings.tree_tol:g}, by the fast multipole method",
         "softening": settings.softening and _length(settings.softening, units),
         "collisions": settings.collisions,
@@ -67,9 +69,11 @@ def describe(bodies: Table, settings: Settings, picked: list[str]) -> str:
 
 def hints(bodies: Table, settings: Settings) -> Iterator[str]:
     """Ways to a much quicker run."""
-    if settings.tol and not settings.softening and scales.is_cluster(bodies):
+    is_shared = settings.tol and not settings.encounters
+    if is_shared and not settings.softening and scales.is_cluster(bodies):
         yield (
-            "the steps follow every close pair, which is slow; if those do not matter, give "
+            "all bodies share the steps of the closest pair, which is slow: give --encounters; "
+            "or, if close pairs do not matter, "
             f"--softening {scales.spacing(bodies):.1g}"
         )
     if not settings.tree_tol and np.count_nonzero(bodies.masses) >= MANY:
@@ -78,7 +82,7 @@ def hints(bodies: Table, settings: Settings) -> Iterator[str]:
 
 def foresight(bodies: Table, settings: Settings) -> str | None:
     """A risk to know of before the run: a fixed step can pass over an encounter, unseen."""
-    if settings.tol or settings.softening or settings.system == "regularized":
+    if settings.tol or settings.softening or settings.encounters or settings.system == "regularized":
         return None
     if scales.is_cluster(bodies):
         return (
@@ -135,6 +139,8 @@ def advice(run: Run) -> str | None:
     cause, remedies = "the step is too long", [f"a smaller step (--dt {(settings.dt or 0) / 4:g})"]
     if tol:
         cause, remedies = "the errors have added up", ["a smaller --tol"]
+    elif settings.encounters:
+        remedies.insert(0, "leaving out --dt")
     elif not is_cluster:
         remedies.insert(0, "steps that follow the motion (--tol 1e-12)")
     if not settings.softening:
@@ -146,7 +152,8 @@ def advice(run: Run) -> str | None:
     if has_broken_down(run):
         name = run.status.name.lower().replace("_", "-")
         return f"the run broke down {after} ({name}): {cause}; {remedy}"
-    if settings.tol and (is_rounded := run.step_error > WIDE_MARGIN * settings.tol).any():
+    is_shared = settings.tol and not settings.encounters
+    if is_shared and (is_rounded := run.step_error > WIDE_MARGIN * (tol or 0)).any():
         names = some([run.names[i] for i in np.flatnonzero(is_rounded)], 3)
         return (
             f"rounding, not --tol, has set the error of {names}, as in a very close pass: it "
@@ -154,6 +161,8 @@ def advice(run: Run) -> str | None:
         )
     asked_for = max(1e3 * (tol or 0), settings.tree_tol or 0)
     poor = max(_POOR_FOR_A_CLUSTER if is_cluster else _POOR, asked_for)
+    if settings.encounters:
+        poor = max(100 * (tol or DEFAULT_TOLERANCE), settings.tree_tol or 0)
     if run.energy_error > poor:
         return f"the energy error of {run.energy_error:.1e} is poor: {cause}; {remedy}"
     # In any cluster, a few brief encounters are barely resolved, and do no harm.

@@ -128,6 +128,7 @@ class Motion:
         options: dict[str, Any] = {"extra": extra, "max_distance": settings.max_distance}
         if settings.collisions and (radii := self._bodies.radii) is not None:
             options |= {"radii": radii[self._order], "collisions": settings.collisions}
+        options |= {"encounters": True} if settings.encounters else {}
         if settings.system == "planetary":
             return planetary(masses, G=G, **options)
         direct = functools.partial(self._nbody, masses, **options)

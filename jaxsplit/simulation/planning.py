@@ -13,6 +13,8 @@ from jaxsplit.files.tables import Table
 from jaxsplit.files.text import listed, quoted
 from jaxsplit.methods.catalogue import as_method
 from jaxsplit.methods.extrapolation import Extrapolation
+from jaxsplit.orbits.pairs import tight_pair
+from jaxsplit.running.long_steps import DEFAULT_TOLERANCE
 from jaxsplit.simulation import scales
 from jaxsplit.simulation.scales import FEW
 
@@ -36,14 +38,21 @@ def plan(bodies: Table, is_snapshot: bool = False, **asked: Any) -> Settings:
     s = dataclasses.replace(s, softening=s.softening or 0.0, relativity=bool(s.relativity))
     count, centre = len(bodies.names), scales.dominant_body(bodies)
     _require_sense(bodies, s, centre)
+    s = dataclasses.replace(s, encounters=_needs_encounters(bodies, s, centre))
     if is_snapshot and s.tree_tol is None and np.count_nonzero(bodies.masses) >= MANY:
         may_be_tree = s.system in (None, "nbody") and not s.collisions
         s = dataclasses.replace(s, tree_tol=TREE_TOLERANCE * may_be_tree)
     is_cluster = scales.is_cluster(bodies) and s.system in (None, "nbody")
-    if is_cluster and s.tree_tol and not (s.softening or s.dt or s.tol):
+    if is_cluster and s.tree_tol and not (s.softening or s.dt or s.tol or s.encounters):
         s = dataclasses.replace(s, softening=_rounded(scales.spacing(bodies), range(10, 100, 10)))
 
-    if is_cluster and s.softening and not s.tol:
+    if s.encounters:
+        pairs = _closest_pairs(bodies, s.softening)
+        has_star = centre is not None and not (s.softening or s.tree_tol)
+        system, tol = s.system or ("planetary" if has_star else "nbody"), s.tol
+        tol = tol or (None if s.dt else DEFAULT_TOLERANCE)
+        s = dataclasses.replace(s, system=system, method=s.method or "r2", tol=tol)
+    elif is_cluster and s.softening and not s.tol:
         dt = s.dt or _rounded(0.5 * scales.collapse_time(bodies, s.softening))
         s, pairs = dataclasses.replace(s, system="nbody", method=s.method or "r2", dt=dt), None
     else:
@@ -52,7 +61,9 @@ def plan(bodies: Table, is_snapshot: bool = False, **asked: Any) -> Settings:
     until = s.until or _default_length(bodies, None if is_cluster else pairs, s.softening)
     every = s.every or _rounded(abs(until) / np.clip(100_000 // count, 5, 500), [10, 20, 50])
     step = s.dt or math.inf
-    if s.tol and pairs:
+    if s.tol and s.encounters:
+        step = scales.long_step(bodies, centre) * math.sqrt(min(s.tol / DEFAULT_TOLERANCE, 1))
+    elif s.tol and pairs:
         fraction = s.tol ** (1 / as_method(s.method).order)
         step = min(step, fraction * scales.usual_time(bodies, pairs))
     if abs(until) / min(step, every) > _MOST_STEPS:
@@ -95,7 +106,18 @@ def _require_sense(bodies: Table, s: Settings, centre: int | None) -> None:
             s.collisions and (bodies.radii is None or not bodies.radii.any()),
             "--collisions needs the bodies' sizes: add a column radius",
         ),
-        (s.collisions and s.tree_tol, "--collisions looks at all pairs: leave out --tree-tol"),
+        (
+            s.collisions and s.tree_tol and not s.encounters,
+            "--collisions looks at all pairs: leave out --tree-tol",
+        ),
+        (
+            s.encounters and s.system == "regularized",
+            "the regularized system has no --encounters: leave out --system",
+        ),
+        (
+            s.encounters and s.collisions == "stop",
+            "--encounters cannot end a run at the moment of contact: give --collisions merge",
+        ),
         (
             (s.collisions or s.max_distance) and s.system == "regularized",
             "the regularized system has no collisions or escapes: leave out --system",
@@ -103,6 +125,18 @@ def _require_sense(bodies: Table, s: Settings, centre: int | None) -> None:
     ]:
         if is_wrong:
             raise ValueError(problem)
+
+
+def _needs_encounters(bodies: Table, s: Settings, centre: int | None) -> bool:
+    """As asked; or else if nothing else is asked of the steps, and shared ones would crawl."""
+    if s.encounters is not None:
+        return s.encounters
+    is_open = not (s.tol or s.dt or s.method or s.system or s.softening or s.relativity)
+    if not is_open or s.collisions == "stop" or np.count_nonzero(bodies.masses) <= FEW:
+        return False
+    if centre is not None:
+        return s.collisions == "merge" and scales.crossing_pair(bodies) is not None
+    return tight_pair(bodies.masses, bodies.G, bodies.state.x, bodies.state.v) is not None
 
 
 def _closest_pairs(bodies: Table, softening: float) -> scales.Orbits:

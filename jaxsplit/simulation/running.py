@@ -46,6 +46,7 @@ def run(
     softening: float | str = 0.0,
     relativity: bool = False,
     tree_tol: float | None = None,
+    encounters: bool | None = None,
     collisions: str | None = None,
     max_distance: float | str | None = None,
     out: FilePath | None = None,
@@ -77,6 +78,8 @@ def run(
         relativity: Add the dominant body's first post-Newtonian term.
         tree_tol: Sum gravity by a tree, with this rms relative error in the forces. It is 1e-3 for
             a snapshot of many bodies, unless 0 asks for the direct sum.
+        encounters: Let close groups take their own steps. By default they do in a cluster with a
+            tight binary, and in a disc of many bodies that merge.
         collisions: `"stop"` or `"merge"`: what happens when the bodies' radii touch.
         max_distance: A body that gets this far from the origin has escaped, and is removed.
         out: A .csv, .npz or .hdf5 file, written at the end; or a folder, written piece by piece.
@@ -102,6 +105,7 @@ def run(
     asked = _asked(inputs.table.units, amounts)
     asked |= {"system": system, "method": method and as_method(method).name}
     asked |= {"collisions": collisions, "relativity": bool(relativity) or None}
+    asked["encounters"] = None if encounters is None else bool(encounters)
     if report is None:
         warn_of(inputs.notes)
     for doubt in inputs.doubts:
@@ -227,6 +231,7 @@ def _resumed(stored: Settings, asked: dict[str, Any], inputs: Inputs, path: Path
         old = getattr(stored, name)
         if name != "until" and value is not None and value != (old or 0):
             was = f"with {_option(name)} {old}, not {value}" if old else f"without {_option(name)}"
+            was = f"with {_option(name)}" if old is True else was
             raise ValueError(f"{path} was run {was}: give the same options, {remedy}")
     until = asked["until"] or stored.until
     if until / stored.until < 1:

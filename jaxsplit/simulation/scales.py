@@ -117,6 +117,15 @@ def usual_time(bodies: Table, pairs: Orbits) -> float:
     return float(min([*pairs.on_average[is_massive], *particles]))
 
 
+def long_step(bodies: Table, centre: int | None) -> float:
+    """Roughly the step that a run with encounters will choose."""
+    if centre is not None:
+        others = np.delete(np.arange(len(bodies.masses)), centre)
+        return 0.15 * float(orbits_about(bodies, others, centre, 0).now.min())
+    crossing = np.sqrt(median_radius(bodies) ** 3 / (bodies.G * bodies.masses.sum()))
+    return 0.07 * float(crossing / np.cbrt(np.count_nonzero(bodies.masses))) or np.inf
+
+
 def crossing_pair(bodies: Table) -> tuple[int, int] | None:
     """A body whose orbit about the heaviest comes near that of a planet, and the planet."""
     masses, centre = bodies.masses, int(np.argmax(bodies.masses))

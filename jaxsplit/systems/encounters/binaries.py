@@ -17,7 +17,6 @@ from jaxsplit.tracing import loops
 
 _TIDE = 1e-6  # on a slowed binary, over its own force: also the relative error in its energy
 _WIDE_TIDE = 5e-3  # times a / reach: an error in the energy like that of any pass at the reach
-_FINEST = 0.01  # the least factor on that, for steps far shorter than tau
 
 
 def _tide(group: Group, table: Table, i: Any, j: Any, apocentre: Any) -> Any:
@@ -57,7 +56,7 @@ def _pace(group: Group, table: Table, i: Any, j: Any) -> Any:
     def pace() -> Any:
         tide = _tide(group, table, i, j, a * (1 + e))
         is_worth_it = (tide == 0) | (4 * jnp.pi**2 * a**3 < gm * group.h**2)
-        allowed = (_TIDE + _WIDE_TIDE * a / reach) * jnp.maximum(group.fineness, _FINEST)
+        allowed = (_TIDE + _WIDE_TIDE * a / reach) * group.fineness
         return jnp.where(is_worth_it, jnp.minimum(tide / allowed, 1), 1)
 
     return loops.cond(is_kepler, pace, lambda: jnp.ones_like(gm))

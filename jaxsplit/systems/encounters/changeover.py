@@ -14,6 +14,8 @@ INNER = 0.1
 """Within this share of the radius, all of the force is near."""
 FLYBY = 7.0
 """The radius is at least the way that a pair goes in so many times `tau`."""
+FINEST = 0.01
+"""What else errs is made finer by the step's share of `tau`, down to this."""
 _FALL = 14.0  # the radius over (G m tau²)^⅓
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxsplit.systems.encounters import approaches, binaries, substep
-from jaxsplit.systems.encounters.changeover import Paths, far_share
+from jaxsplit.systems.encounters.changeover import FINEST, Paths, far_share
 from jaxsplit.systems.encounters.grouping import NOBODY, Groups
 from jaxsplit.systems.encounters.members import Arrival, Departure, Group, Log, Rules, Table
 from jaxsplit.systems.encounters.rows import each, get, norm, only_if, put, square, updated
@@ -16,8 +16,6 @@ from jaxsplit.tracing import loops
 MOST_STEPS = 10**8
 """Of one group in one long step. Beyond that it fails."""
 _SHORTEST = 1e-40  # of the long step: a pair that needs less is falling head on
-# The near force has kinks at the changeover, where the far kicks err by far more than this.
-_SLACK = 2e-8  # of reach / tau, in one long step
 # Native code is optimized only if loops of known length show that it runs often.
 _ROUNDS = 32
 
@@ -77,7 +75,7 @@ def _gathered(start: Departure, task: Task, head: Any, table: Table) -> tuple[Gr
     first = head, jnp.int32(0), jnp.int32(0), jnp.full((), jnp.inf, start.gm.dtype), table
     _, size, active, least, table = loops.while_loop(lambda c: c[0] != NOBODY, add, first)
     own = get(start, head)
-    fineness = lax.stop_gradient(abs(own.h)) / task.rules.tau
+    fineness = jnp.maximum(lax.stop_gradient(abs(own.h)) / task.rules.tau, FINEST)
     group = Group(size, active, own.h, fineness, own.star_gm, own.star_radius)
     return group, table, jnp.where(size > 1, least, 0)
 
@@ -120,7 +118,7 @@ def _integrated(
     group: Group, start: Departure, task: Task, reach: Any, room: _Room
 ) -> tuple[_Room, Any]:
     """At the end of the long step; and the steps taken, or 0 if it was not reached."""
-    slack = _SLACK * group.fineness**3 * reach / task.rules.tau
+    slack = task.rules.slack * reach
 
     def goes_on(carry: Any) -> Any:
         now, _, ideal, steps, _ = carry

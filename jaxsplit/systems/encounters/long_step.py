@@ -13,18 +13,22 @@ from jax import lax
 
 from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.systems.encounters.bodies import Census, Frame, is_star, recoil
-from jaxsplit.systems.encounters.changeover import FLYBY, Paths, reach_of
+from jaxsplit.systems.encounters.changeover import FINEST, FLYBY, Paths, reach_of
 from jaxsplit.systems.encounters.fates import after_contacts, after_escapes
 from jaxsplit.systems.encounters.grouping import Roles
 from jaxsplit.systems.encounters.members import Departure, Rules
 from jaxsplit.systems.encounters.near_drift import near_drift
 from jaxsplit.systems.encounters.pacing import pericentres
 from jaxsplit.systems.encounters.rows import norm, square
+from jaxsplit.tracing import loops
 from jaxsplit.trees import exportable
 
 _SMOOTHING = 1e-4  # of the usual reach
 _SKIN = 0.15  # of the reach
 _RADII_IN_REACH = 4
+# The near force has kinks at the changeover, where the far kicks err by far more than this.
+_SLACK = 2e-8  # of reach / tau: the error allowed in a velocity, in one long step
+_BOUNDLESS = 1e12
 
 
 @exportable
@@ -46,6 +50,7 @@ class Setting(NamedTuple):
     softening2: Any  # each body's half of a pair's
     max_distance: Any
     has_star: bool
+    is_one_group: bool
     is_active: Any
     pull: Callable[[Any, Any, Any], Any]  # of the masses, x, and the squared smoothing
 
@@ -76,9 +81,15 @@ def reaches(setting: Setting, census: Census, tau: Any) -> tuple[Any, Any]:
     return lax.stop_gradient((reach, jnp.where(usual > 0, usual, reach.max())))
 
 
+def pull_on(setting: Setting, census: Census, x: Any, smoothing: Any) -> Any:
+    """`Forecast.pull`."""
+    moves = roles_in(setting, census, False).is_there[:, None]
+    return jnp.where(moves, setting.pull(census.masses, x, smoothing), 0)
+
+
 def smoothing_for(usual_reach: Any, fineness: Any) -> Any:
     """Outside the groups it is an error, which must fall with the step as the others do."""
-    return (_SMOOTHING * usual_reach * jnp.maximum(fineness, 0.01)) ** 2
+    return (_SMOOTHING * usual_reach * jnp.maximum(fineness, FINEST)) ** 2
 
 
 def _circular_velocities(gm: Any, masses: Any, x: Any, v: Any) -> Any:
@@ -132,11 +143,14 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     # A radius that changes during a pass costs energy. So it is held, unless it is far off.
     is_held = FLYBY * tau * norm(steady - forecast.steady) < jnp.maximum(reach, usual_reach)
     steady = jnp.where((is_held & has_neighbour)[:, None], forecast.steady, steady)
+    slack = _SLACK * (abs(h) / tau) ** 3 / tau
+    if setting.is_one_group:
+        reach, slack = _BOUNDLESS * (reach + usual_reach + abs(x).max()), 0 * slack
     skin = _SKIN * jnp.maximum(reach, usual_reach) + forecast.stray
     paths = Paths(dx - h * forecast.wobble, -h / 8 * dv, skin, reach, FLYBY * tau * steady)
     star = [a[0] * ones if has_star and a is not None else None for a in (gm, radii)]
     start = Departure(x, old.v, forecast.pull, gm, setting.softening2 * ones, h * ones, radii, *star)
-    rules = Rules(tau, jnp.stack([forecast.smoothing, smoothing]))
+    rules = Rules(tau, slack, jnp.stack([forecast.smoothing, smoothing]))
     arrival, log, crowding = near_drift(start, paths, roles, rules, dx, FLYBY * tau)
 
     is_member = (log.place > 0)[:, None]
@@ -148,11 +162,18 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     moves = roles_in(setting, census, False).is_there[:, None]
     if has_star:
         x = jnp.where(moves, x - h / 2 * recoil(census.masses, v), x)
-    pull = jnp.where(moves, setting.pull(census.masses, x, smoothing), 0)
+
+    def pull_now() -> Any:
+        return pull_on(setting, census, x, smoothing)
+
+    pull = pull_now()
     far = jnp.where(moves, pull - arrival.near, 0)
     v += h / 2 * far
     if setting.max_distance is not None:
+        were_there = census.is_there
         x, v, frame, census = after_escapes(setting, t + h, h, x, v, frame, census)
+        # The next kick must not feel one that has gone, as a close companion of it would.
+        pull = loops.cond((were_there != census.is_there).any(), pull_now, lambda: pull)
     hints = lax.stop_gradient((jnp.where(moves, wobble, 0), jnp.where(moves, steady, 0), log.stray))
     new = Moment(x, v, frame, census, Forecast(pull, smoothing, far, *hints))
     return new, crowding, log.steps.max().astype(x.dtype)

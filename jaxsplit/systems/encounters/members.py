@@ -27,6 +27,7 @@ class Rules(NamedTuple):
     """What has no derivative, and is the same for all."""
 
     tau: Any
+    slack: Any  # times a reach: the error in a velocity that is always allowed in a long step
     smoothing: Any  # squared lengths that soften the sums over all bodies, before and after
 
 
@@ -84,7 +85,7 @@ class Group(NamedTuple):
     size: Any
     active: Any  # the first so many rows pull on all
     h: Any
-    fineness: Any  # |h| over tau, at most 1
+    fineness: Any  # |h| over tau, from `FINEST` to 1
     star_gm: Any
     star_radius: Any
 

@@ -72,8 +72,9 @@ def adjusted(pace: Pace, longest: Any) -> Pace:
     usual = pace.usual_load + (jnp.minimum(pace.load, 4) - pace.usual_load) / _MEMORY
     shrinks = (usual > 1) | (pace.load > _JAMMED) | (pace.steps > _MANY_STEPS)
     has_room = (jnp.maximum(usual, pace.load) < _ROOMY) & (pace.steps < _FEW_STEPS)
+    growth = jnp.where((usual == 0) & (pace.tau * 2 * NOTCH**2 < longest), 2, NOTCH)
     grows = has_room & (pace.tau * NOTCH**3 < longest)
-    factor = jnp.where(shrinks, 1 / NOTCH, jnp.where(grows, NOTCH, 1))
+    factor = jnp.where(shrinks, 1 / NOTCH, jnp.where(grows, growth, 1))
     to_fit = jnp.maximum(longest / (NOTCH * pace.tau), _LEAST_FACTOR)
     factor = jnp.where(pace.tau > longest, jnp.minimum(factor, to_fit), factor)
     # The crowding goes as a high power of the radii.

@@ -98,7 +98,7 @@ def attempt(group: Group, table: Table, sums: Sums, length: Any, slack: Any) -> 
 
     def worst(i: Any, excess: Any) -> Any:
         own = get(lax.stop_gradient(sums), i)
-        error2, allowed2 = square(own.error), _TOLERANCE**2 * square(own.best_dv) + slack**2
+        error2, allowed2 = square(own.error), (_TOLERANCE * group.fineness) ** 2 * square(own.best_dv) + slack**2
         return jnp.maximum(excess, jnp.where(error2 == 0, 0, error2 / allowed2))
 
     sums = each(0, _SEQUENCES, sequence, group.each_member(clear, sums))

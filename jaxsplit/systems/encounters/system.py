@@ -30,6 +30,7 @@ from jaxsplit.systems.encounters.long_step import (
     Moment,
     Setting,
     long_step,
+    pull_on,
     reaches,
     roles_in,
     smoothing_for,
@@ -42,12 +43,13 @@ from jaxsplit.systems.system import Clock, ErrorNorm, Fault, Phase, Reversibilit
 from jaxsplit.tracing import loops
 from jaxsplit.trees import exportable, pytree, static
 
-TAU = 2.0**200
+TAU = 2.0**120
 """The `dt` that stands for one tau, with a clock. It is large beside the times in any units."""
 _ABSENT = -3  # the partner of a test particle that was given as NaN
 # A fixed step of so many times the longest tau is unresolved: `step_error` is then 1e-2.
 _TOO_LONG_FOR_AN_ORBIT, _TOO_LONG_FOR_A_FORCE = 5, 15
 _MOST_NOTCHES = 100
+_ONE_GROUP = 16  # so few bodies gain nothing from a far force, and are spared its error
 
 
 @exportable
@@ -129,7 +131,7 @@ class Encounters(System):
 
         limit = self.shared.max_distance if self.has_fates else None
         is_active = np.isin(np.arange(count), base.gravity.massive)
-        return Setting(self.G, base.softening**2 / 2, limit, self.has_star, is_active, pull)
+        return Setting(self.G, base.softening**2 / 2, limit, self.has_star, self._is_one_group, is_active, pull)
 
     def _recalled(self, state: State) -> Census:
         zero = jnp.zeros_like(self.masses)
@@ -150,12 +152,11 @@ class Encounters(System):
         zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(census.masses)
         # Which velocities average out is not known yet, so the first step starts by trusting none.
         forecast = Forecast(0 * x, zero, 0 * x, lax.stop_gradient(v) * (not self.has_star), 0 * x, none)
-        w = Ledger(frame, census, forecast, Pace(zero + 1, zero, zero + 0.5, zero, zero), zero, none)
+        w = Ledger(frame, census, forecast, Pace(zero + 1, zero, zero + 0.5 * (not self._is_one_group), zero, zero), zero, none)
         still = lax.stop_gradient((self, state.t, Phase(x, v, w)))
         pace, haste = in_one_piece(self._first_pace, None, *still)
         smoothing = smoothing_for(reaches(setting, census, pace.tau)[1], 0)
-        moves = roles_in(setting, census, False).is_there[:, None]
-        pull = jnp.where(moves, setting.pull(census.masses, x, smoothing), 0)
+        pull = pull_on(setting, census, x, smoothing)
         forecast = forecast._replace(pull=pull, smoothing=smoothing)
         return Phase(x, v, w._replace(forecast=forecast, pace=pace, haste=haste))
 
@@ -217,8 +218,13 @@ class Encounters(System):
         return jnp.minimum((dt * phase.w.haste) ** 2 / 100, 1)
 
     @property
+    def _is_one_group(self) -> bool:
+        return len(self.masses) <= _ONE_GROUP and not self.has_star
+
+    @property
     def _allowed_crowding(self) -> float:
-        return pacing.allowed_crowding(len(self.base.gravity.massive))
+        active = len(self.base.gravity.massive)
+        return np.inf if self._is_one_group else pacing.allowed_crowding(active)
 
     def _outer(self, t: Any, x: Any, v: Any, census: Census) -> Any:
         history = None

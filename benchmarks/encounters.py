@@ -1,0 +1,107 @@
+"""Star clusters and a disc of embryos with `encounters=True`, beside REBOUND."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import rebound
+
+import jaxsplit as js
+from benchmarks.cluster import simulation
+from benchmarks.harness import Bench, Ratio, Timing, timed
+
+SPAN, ENERGY_ERROR = 10.0, 1e-4
+TOLERANCES = [1e-4, 5e-5, 2e-5, 1e-5, 5e-6, 2e-6, 1e-6]
+TURNS, PEERS_STEP = 100, 2 * np.pi * 6 / 365.25
+
+
+def cluster(count: int, binaries: int = 0) -> js.orbits.Bodies:
+    """Plummer's sphere in Hénon's units. Binaries have thermal eccentricities up to 0.9."""
+    stars = js.sample.plummer(count)
+    masses, x, v = stars.masses, stars.state.x - stars.masses @ stars.state.x, stars.state.v
+    x = x * -2 * float(js.energy(js.nbody(masses), js.State(x, 0 * v)))
+    stars = stars._replace(state=js.State(x, v / np.sqrt(2 * masses @ (v * v).sum(1))))
+    e = 0.9 * np.random.default_rng(0).random(binaries) ** 0.5
+    return js.sample.with_binaries(stars, binaries, a=2e-4, e=e)
+
+
+def time_cluster(bench: Bench, name: str, stars: Any, span: float, **options: Any) -> Timing:
+    system, exact = js.nbody(stars.masses, encounters=True, **options), js.nbody(stars.masses)
+
+    def run(tol: float) -> js.Solution:
+        return js.integrate(system, stars.state, span, tol=tol)
+
+    def error(end: js.Solution) -> float:
+        return 4 * abs(js.energy(exact, end) - js.energy(exact, stars.state))
+
+    return bench.contender(f"jaxsplit, {name}", TOLERANCES, run, error, ENERGY_ERROR)
+
+
+def clusters(bench: Bench) -> None:
+    peer, sums = simulation(cluster(1024).state), 40
+    price = bench.contender("REBOUND's sums", [sums], peer.steps, lambda _: 0, 0, compile_seconds=0)
+    stars = time_cluster(bench, "stars", cluster(1024), SPAN)
+    binaries = time_cluster(bench, "binaries", cluster(1024, 100), SPAN)
+    bench.take_turns()
+    for ours, target in ((stars, 200), (binaries, 700)):
+        cost = ours.seconds / SPAN / (price.seconds / sums)
+        bench.ratios.append(Ratio(f"{ours.contender}, sums for a unit", cost, target, at_most=True))
+
+    # One unit of this takes so long that it is timed once.
+    many = cluster(16_384)
+    system, exact = js.nbody(many.masses, tree_tol=1e-3, encounters=True), js.nbody(many.masses)
+    first = timed(lambda: js.integrate(system, many.state, 1e-9))[0]
+    seconds, end = timed(lambda: js.integrate(system, many.state, 1.0))
+    error = 4 * abs(float(js.energy(exact, end) - js.energy(exact, many.state)))
+    name = "jaxsplit, 16,384 stars with the tree"
+    bench.timings.append(Timing(name, "default", seconds, first, error, error < ENERGY_ERROR))
+    growth = seconds / (stars.seconds / SPAN)
+    bench.ratios.append(Ratio("16,384 stars over 1,024, for a unit", growth, 120, at_most=True))
+
+
+def disc() -> tuple[np.ndarray, np.ndarray, js.State]:
+    """The masses, radii and state of a star, 100 embryos and 300 test particles."""
+    random, is_embryo = np.random.default_rng(0), np.arange(400) < 100
+    masses, radii = np.r_[1, 1e-7 * is_embryo], np.r_[0, 1.5e-4 * is_embryo]
+    shape = random.uniform(0.7, 1.5, 400), random.rayleigh(0.02, 400), random.rayleigh(0.005, 400)
+    orbits = js.orbits.from_elements(1 + masses[1:], *shape, *random.uniform(0, 2 * np.pi, (3, 400)))
+    x, v = (np.r_[np.zeros((1, 3)), u] for u in orbits)
+    return masses, radii, js.State(*(u - masses @ u / masses.sum() for u in (x, v)))
+
+
+def peers_error(integrator: str) -> float:
+    masses, radii, start = disc()
+    peer = rebound.Simulation()
+    for row in zip(masses, radii, *start.x.T, *start.v.T, strict=True):
+        peer.add(**dict(zip(("m", "r", "x", "y", "z", "vx", "vy", "vz"), row, strict=True)))
+    peer.N_active, peer.integrator, peer.dt = np.count_nonzero(masses), integrator, PEERS_STEP
+    peer.collision, peer.collision_resolve, peer.track_energy_offset = "direct", "merge", 1
+    before = peer.energy()
+    peer.integrate(2 * np.pi * TURNS)
+    return abs(peer.energy() / before - 1)
+
+
+def embryos(bench: Bench) -> None:
+    peers = []
+    for name in ("trace", "mercurius"):  # each takes many seconds, and is timed once
+        seconds, error = timed(functools.partial(peers_error, name))
+        peers.append(Timing(name.upper(), "6 days", seconds, 0, error, True))
+    bench.timings += peers
+    peer = min(peers, key=lambda timing: timing.seconds)
+    masses, radii, start = disc()
+    system = js.planetary(masses, radii=radii, collisions="merge", encounters=True)
+
+    def run(tol: float) -> js.Solution:
+        return js.integrate(system, start, 2 * np.pi * TURNS, tol=tol)
+
+    def error(end: js.Solution) -> float:
+        return abs((js.energy(system, end) + end.fates.energy.sum()) / js.energy(system, start) - 1)
+
+    ours = bench.contender("jaxsplit, embryos", TOLERANCES, run, error, peer.error)
+    bench.take_turns()
+    bench.faster(ours, peer, 2)
+
+
+def run(bench: Bench) -> None:
+    clusters(bench)
+    embryos(bench)
