@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxsplit.systems.encounters.members import Arrival, Group, Log, Table, slowed_velocity
-from jaxsplit.systems.encounters.rows import get, norm, square, updated
+from jaxsplit.systems.encounters.rows import get, norm, put, square, updated
 from jaxsplit.trees import select
 
 STAR = -1
@@ -21,6 +21,20 @@ class Outlook(NamedTuple):
     longest: Any
     host: Any
     guest: Any
+
+
+def close_pairs(group: Group, table: Table, part: Any, room: Any) -> tuple[Any, Any]:
+    """`Group.close`, written into `room`, for a step of up to this `part` of the long one."""
+
+    def add(i: Any, j: Any, found: Any) -> Any:
+        (count, pairs), one, other = found, get(table, i), get(table, j)
+        # A generous bound on the square of the radius plus the way that the pair can go.
+        bound = (1.2 + 0.6 * part) * one.radius_squared(other)
+        bound += 12 * square(part * group.h * (other.v - one.v))
+        is_close = ~(square(one.toward(other)) > bound) & (count < len(pairs))
+        return count + is_close, put(pairs, count, jnp.stack([i, j]))
+
+    return group.each_pair(add, (jnp.int32(0), room))
 
 
 def _longest(h: Any, x: Any, v: Any, gm: Any, tide: Any, softening2: Any, touch: Any) -> Any:

@@ -16,7 +16,7 @@ from jaxsplit.systems.encounters.rows import get, norm, only_if, put, square, up
 from jaxsplit.tracing import loops
 
 _TIDE = 1e-6  # on a slowed binary, over its own force: also the relative error in its energy
-_WIDE_TIDE = 5e-3  # times a / reach: an error in the energy like that of any pass at the reach
+_WIDE_TIDE = 2e-2  # times a / reach: an error like that which far kicks make in a binary
 
 
 def _tide(group: Group, table: Table, i: Any, j: Any, apocentre: Any) -> Any:

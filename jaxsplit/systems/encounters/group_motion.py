@@ -18,6 +18,7 @@ MOST_STEPS = 10**8
 _SHORTEST = 1e-40  # of the long step: a pair that needs less is falling head on
 # Native code is optimized only if loops of known length show that it runs often.
 _ROUNDS = 32
+_LISTED_PAIRS = 256
 
 
 class _Room(NamedTuple):
@@ -27,6 +28,7 @@ class _Room(NamedTuple):
     sums: substep.Sums
     nearest: Any
     gaps: Any
+    pairs: Any
     arrival: Arrival
     log: Log
 
@@ -56,7 +58,8 @@ def _blank_room(start: Departure) -> _Room:
     arrival = Arrival(*map(like, (x, x, x, radius, radius, radius)))
     log = Log(*(like(number, kind) for kind in ("int32", None, "int32", "int32")), like(radius))
     sums = substep.Sums(*map(like, [x] * len(substep.Sums._fields)))
-    return _Room(table, sums, like(number, "int32"), like(number), arrival, log)
+    pairs = jnp.zeros((_LISTED_PAIRS + len(x), 2), "int32")
+    return _Room(table, sums, like(number, "int32"), like(number), pairs, arrival, log)
 
 
 def _gathered(start: Departure, task: Task, head: Any, table: Table) -> tuple[Group, Table, Any]:
@@ -115,7 +118,7 @@ def _stepped(
 
 
 def _integrated(
-    group: Group, start: Departure, task: Task, reach: Any, room: _Room
+    whole: Group, start: Departure, task: Task, reach: Any, room: _Room
 ) -> tuple[_Room, Any]:
     """At the end of the long step; and the steps taken, or 0 if it was not reached."""
     slack = task.rules.slack * reach
@@ -126,6 +129,8 @@ def _integrated(
 
     def turn(carry: Any) -> Any:
         now, lost, ideal, steps, room = carry
+        close = approaches.close_pairs(*lax.stop_gradient((whole, room.table)), ideal, room.pairs)
+        group = whole._replace(close=close)
         table, nearest, gaps = binaries.paired(group, room.table, room.nearest, room.gaps)
         found = approaches.outlook(*lax.stop_gradient((group, table)))
         changed = table, room.arrival, room.log
@@ -135,7 +140,7 @@ def _integrated(
         rest = (1 - now) - lost
         part = jnp.minimum(jnp.minimum(ideal, found.longest), rest)
         sums, excess = substep.attempt(group, changed[0], room.sums, part * group.h, part * slack)
-        room = _Room(changed[0], sums, nearest, gaps, *changed[1:])
+        room = _Room(changed[0], sums, nearest, gaps, close[1], *changed[1:])
 
         stands = excess <= 1
         later = jnp.where(part == rest, 1, now + (part + lost))
@@ -144,7 +149,7 @@ def _integrated(
             lambda table: _stepped(group, start, task.paths, later, part, room._replace(table=table)),
             room.table,
         )
-        following = part * substep.next_factor(excess)
+        following = jnp.minimum(part * substep.next_factor(excess), 1)
         following = jnp.where(stands & (part < ideal), jnp.maximum(following, ideal), following)
         # Point masses that fall head on would be followed for ever.
         following = jnp.where((part > 0) & (part < _SHORTEST), 0, following)
@@ -153,7 +158,7 @@ def _integrated(
 
     zero = jnp.zeros_like(slack)
     now, *_, steps, room = loops.while_loop(goes_on, turn, (zero, zero, zero + 1, jnp.int32(0), room))
-    table = group.each_member(lambda i, table: binaries.caught_up(group, table, i, now >= 1), room.table)
+    table = whole.each_member(lambda i, table: binaries.caught_up(whole, table, i, now >= 1), room.table)
     return room._replace(table=table), jnp.where(now >= 1, steps, 0)
 
 

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
+
 from jaxsplit.systems.encounters.changeover import Paths
 from jaxsplit.systems.encounters.rows import each, get
+from jaxsplit.tracing import loops
 
 _T = TypeVar("_T")
 
@@ -88,18 +91,38 @@ class Group(NamedTuple):
     fineness: Any  # |h| over tau, from `FINEST` to 1
     star_gm: Any
     star_radius: Any
+    close: Any = None  # a count, and a list of the pairs that matter in the next step
 
     def each_member(self, body: Callable[[Any, _T], _T], carry: _T) -> _T:
         """`carry = body(i, carry)` for each row."""
         return each(0, self.size, body, carry)
 
     def each_pair(self, body: Callable[[Any, Any, _T], _T], carry: _T) -> _T:
-        """`carry = body(i, j, carry)` for each pair i < j that interacts."""
+        """`carry = body(i, j, carry)` for each pair i < j that interacts, or is `close`."""
+        if self.close is not None:
+            return self._each_close_pair(body, carry)
 
         def with_later(i: Any, carry: _T) -> _T:
             return each(i + 1, self.size, lambda j, carry: body(i, j, carry), carry)
 
         return each(0, self.active, with_later, carry)
+
+    def _each_close_pair(self, body: Callable[[Any, Any, _T], _T], carry: _T) -> _T:
+        """If they are too many for the list, all pairs are taken."""
+        count, pairs = self.close
+        fits = count < len(pairs)
+
+        def goes_on(state: Any) -> Any:
+            i, j, _ = state
+            return jnp.where(fits, i < count, (i < self.active) & (j < self.size))
+
+        def turn(state: Any) -> Any:
+            i, j, carry = state
+            first, second = jnp.where(fits, get(pairs, i), jnp.stack([i, j]))
+            moves_on = fits | (j + 1 >= self.size)
+            return i + moves_on, jnp.where(moves_on, i + 2, j + 1), body(first, second, carry)
+
+        return loops.while_loop(goes_on, turn, (jnp.int32(0), jnp.int32(1), carry))[2]
 
 
 def slowed_velocity(table: Table, i: Any, velocity: Callable[[Any], Any]) -> Any:

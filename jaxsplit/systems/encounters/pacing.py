@@ -34,7 +34,7 @@ class Pace(NamedTuple):
 
 def allowed_crowding(active: int) -> float:
     """The pairs in large groups that cost about as much as the rest of a step."""
-    return 48 + active / 8
+    return 64 + active / 4
 
 
 def first_tau(gm: Any, x: Any, is_there: Any) -> Any:
