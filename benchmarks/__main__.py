@@ -24,6 +24,7 @@ WORKLOADS = [
     "encounters",
     "planets",
     "ensemble",
+    "survey",
     "gradient",
     "transits",
     "tree",
