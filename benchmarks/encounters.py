@@ -64,13 +64,14 @@ def disc() -> tuple[np.ndarray, np.ndarray, js.State]:
     random, is_embryo = np.random.default_rng(0), np.arange(400) < 100
     masses, radii = np.r_[1, 1e-7 * is_embryo], np.r_[0, 1.5e-4 * is_embryo]
     shape = random.uniform(0.7, 1.5, 400), random.rayleigh(0.02, 400), random.rayleigh(0.005, 400)
-    orbits = js.orbits.from_elements(1 + masses[1:], *shape, *random.uniform(0, 2 * np.pi, (3, 400)))
+    orbits = js.orbits.from_elements(
+        1 + masses[1:], *shape, *random.uniform(0, 2 * np.pi, (3, 400))
+    )
     x, v = (np.r_[np.zeros((1, 3)), u] for u in orbits)
     return masses, radii, js.State(*(u - masses @ u / masses.sum() for u in (x, v)))
 
 
-def peers_error(integrator: str) -> float:
-    masses, radii, start = disc()
+def peers_error(integrator: str, masses: np.ndarray, radii: np.ndarray, start: js.State) -> float:
     peer = rebound.Simulation()
     for row in zip(masses, radii, *start.x.T, *start.v.T, strict=True):
         peer.add(**dict(zip(("m", "r", "x", "y", "z", "vx", "vy", "vz"), row, strict=True)))
@@ -82,13 +83,12 @@ def peers_error(integrator: str) -> float:
 
 
 def embryos(bench: Bench) -> None:
-    peers = []
+    peers, (masses, radii, start) = [], disc()
     for name in ("trace", "mercurius"):  # each takes many seconds, and is timed once
-        seconds, error = timed(functools.partial(peers_error, name))
+        seconds, error = timed(functools.partial(peers_error, name, masses, radii, start))
         peers.append(Timing(name.upper(), "6 days", seconds, 0, error, True))
     bench.timings += peers
     peer = min(peers, key=lambda timing: timing.seconds)
-    masses, radii, start = disc()
     system = js.planetary(masses, radii=radii, collisions="merge", encounters=True)
 
     def run(tol: float) -> js.Solution:

@@ -42,8 +42,8 @@ def main(argv: list[str] | None = None) -> None:
         # In units of kT, two thirds of a star's mean kinetic energy at the start.
         hardest = 6 * count * js.orbits.bound_pairs(system, state).binding_energy.max(initial=0)
         print(
-            f"t = {times[-1]:3.0f}: {time.process_time() - began:4.0f} s, {run.steps} steps, energy "
-            f"error {errors[-1]:8.1e}, hardest binary {hardest:5.1f} kT",
+            f"t = {times[-1]:3.0f}: {time.process_time() - began:4.0f} s, {run.steps} steps, "
+            f"energy error {errors[-1]:8.1e}, hardest binary {hardest:5.1f} kT",
             flush=True,
         )
 

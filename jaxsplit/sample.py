@@ -178,7 +178,10 @@ def with_binaries(
     if x.shape != (len(masses), 3) or not (masses[:count] > 0).all():
         raise ValueError("binaries are made of massive bodies in three dimensions: give such")
     random = np.random.default_rng([whole_number("seed", seed, 0), 2])
-    a, ratio = _for_each(a, "a", count, "binary"), _for_each(mass_ratio, "mass_ratio", count, "binary")
+    a, ratio = (
+        _for_each(a, "a", count, "binary"),
+        _for_each(mass_ratio, "mass_ratio", count, "binary"),
+    )
     e = np.sqrt(random.random(count)) if e is None else np.asarray(e, float)
     if e.shape not in ((), (count,)) or not np.all((e >= 0) & (e < 1)):
         raise ValueError("e must be from 0 up to 1: give one for all, or one for each binary")
@@ -245,7 +248,8 @@ def _positive(value: Any, name: str) -> float:
 
 def _sphere(radius_of: Curve, psi: Curve, f: Curve, n: int, seed: int, scales: Any) -> Bodies:
     """Bodies from a model with G = M = 1, whose `radius_of(share)` holds that share of the mass."""
-    n, named = _count(n), dict(zip(("mass", "radius", "G"), scales, strict=True))
+    n = _count(n)
+    named = dict(zip(("mass", "radius", "G"), scales, strict=True))
     require_one_system({name: as_float_array(value, name) for name, value in named.items()})
     masses = None
     if as_float_array(named["mass"], "mass").ndim:

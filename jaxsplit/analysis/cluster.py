@@ -51,7 +51,9 @@ def lagrangian_radii(
     """
     shares = np.asarray(fractions, float)
     if not np.all((shares > 0) & (shares <= 1)):
-        raise ValueError(f"fractions is {fractions!r}: give shares of the mass, above 0 and up to 1")
+        raise ValueError(
+            f"fractions is {fractions!r}: give shares of the mass, above 0 and up to 1"
+        )
 
     def radii(masses: np.ndarray, x: np.ndarray) -> np.ndarray:
         r = np.linalg.norm(x - _centre(masses, x), axis=1)
@@ -113,9 +115,11 @@ def _rows(system: Any, s: State | Solution) -> tuple[np.ndarray, np.ndarray, np.
         )
     if masses is None and (fates := Fates.of(rows)) is not None:
         shared = as_collisional(on_shared_steps(system))
-        each = (State(*row, aux=fates) for row in zip(*(a.reshape(-1, *x.shape[-2:]) for a in (x, v)), strict=True))
-        masses = np.reshape([shared.remaining(row)[0].masses for row in each], x.shape[:-1])  # type: ignore[attr-defined]
-    return np.broadcast_to(np.asarray(system.masses if masses is None else masses), x.shape[:-1]), x, v
+        each = (State(x[row], v[row], aux=fates) for row in np.ndindex(x.shape[:-2]))
+        left: list[Any] = [shared.remaining(state)[0] for state in each]
+        masses = np.reshape([bodies.masses for bodies in left], x.shape[:-1])
+    masses = np.asarray(system.masses if masses is None else masses)
+    return np.broadcast_to(masses, x.shape[:-1]), x, v
 
 
 def _for_each_row(

@@ -44,7 +44,9 @@ def energy(
         return total
     if not hasattr(system, "masses"):
         raise TypeError(f"potential= is for nbody and planetary: {system.name} has its own")
-    return total + _for_each_row(_outer_energy, system, s, Function.of("potential(t, x)", potential))
+    return total + _for_each_row(
+        _outer_energy, system, s, Function.of("potential(t, x)", potential)
+    )
 
 
 def momentum(system: System, s: State | Solution) -> jax.Array:

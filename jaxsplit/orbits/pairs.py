@@ -67,4 +67,8 @@ def tight_pair(
     # Among N bodies, the quickest chance meeting takes about N^(-1/2) of the usual time.
     if pairs.period[quickest] > usual / np.sqrt(len(x)):
         return None
-    return int(pairs.bodies[quickest, 0]), int(pairs.bodies[quickest, 1]), float(pairs.period[quickest])
+    return (
+        int(pairs.bodies[quickest, 0]),
+        int(pairs.bodies[quickest, 1]),
+        float(pairs.period[quickest]),
+    )

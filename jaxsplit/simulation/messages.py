@@ -82,7 +82,12 @@ def hints(bodies: Table, settings: Settings) -> Iterator[str]:
 
 def foresight(bodies: Table, settings: Settings) -> str | None:
     """A risk to know of before the run: a fixed step can pass over an encounter, unseen."""
-    if settings.tol or settings.softening or settings.encounters or settings.system == "regularized":
+    if (
+        settings.tol
+        or settings.softening
+        or settings.encounters
+        or settings.system == "regularized"
+    ):
         return None
     if scales.is_cluster(bodies):
         return (

@@ -288,5 +288,9 @@ def with_encounters(
             "min_distance cannot be used with encounters=True: give radii= of half that distance"
         )
     # Contacts are found within the groups, so they do not stand in the way of a tree.
-    shared: Any = with_fates(dataclasses.replace(base, tree_tol=None), radii, collisions, max_distance)
-    return Encounters(dataclasses.replace(shared, base=base) if shared.has_fates else base, has_star)
+    shared: Any = with_fates(
+        dataclasses.replace(base, tree_tol=None), radii, collisions, max_distance
+    )
+    return Encounters(
+        dataclasses.replace(shared, base=base) if shared.has_fates else base, has_star
+    )

@@ -185,7 +185,11 @@ def planetary(
         raise ValueError("n_active needs encounters=True: give that too, or leave out n_active")
     if not encounters:
         return with_fates(system, radii, collisions, max_distance)
-    fields = {f.name: getattr(system, f.name) for f in dataclasses.fields(NBody) if f.name != "_class"}
-    active = None if n_active is None else whole_number("n_active", n_active, 1, system.masses.shape[-1])
+    fields = {
+        f.name: getattr(system, f.name) for f in dataclasses.fields(NBody) if f.name != "_class"
+    }
+    active = (
+        None if n_active is None else whole_number("n_active", n_active, 1, system.masses.shape[-1])
+    )
     disc = Disc(**fields, active=active)
     return with_encounters(disc, radii, collisions, max_distance, has_star=True)

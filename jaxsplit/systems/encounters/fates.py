@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsplit.systems.encounters.bodies import ESCAPED, Census, Frame, is_star, mean, out_of_frame, recoil
+from jaxsplit.systems.encounters.bodies import (
+    ESCAPED,
+    Census,
+    Frame,
+    is_star,
+    mean,
+    out_of_frame,
+    recoil,
+)
 from jaxsplit.systems.encounters.members import Arrival, Log
 from jaxsplit.systems.encounters.rows import norm, square
 from jaxsplit.tracing import loops

@@ -47,19 +47,17 @@ def _blank_room(start: Departure) -> _Room:
         return None if array is None else jnp.zeros_like(array, dtype)
 
     x, number, radius = start.x, start.gm, start.radius
+    index, truth = like(number, "int32"), like(number, bool)
+    vectors = dict.fromkeys(["x", "lost", "v", "stride"], like(x))
+    numbers = dict.fromkeys(["gm", "softening2", "reach", "stray", "pace", "owed"], like(number))
     table = Table(
-        like(number, "int32"),
-        *map(like, (x, x, x, number, number, radius, number, x)),
-        like(number, bool),
-        like(number),
-        like(number, "int32"),
-        *map(like, (number, number)),
+        **vectors, **numbers, radius=like(radius), body=index, partner=index, is_there=truth
     )
     arrival = Arrival(*map(like, (x, x, x, radius, radius, radius)))
-    log = Log(*(like(number, kind) for kind in ("int32", None, "int32", "int32")), like(radius))
+    log = Log(place=index, stray=like(number), steps=index, hit=index, energy=like(radius))
     sums = substep.Sums(*map(like, [x] * len(substep.Sums._fields)))
     pairs = jnp.zeros((_LISTED_PAIRS + len(x), 2), "int32")
-    return _Room(table, sums, like(number, "int32"), like(number), pairs, arrival, log)
+    return _Room(table, sums, index, like(number), pairs, arrival, log)
 
 
 def _gathered(start: Departure, task: Task, head: Any, table: Table) -> tuple[Group, Table, Any]:
@@ -146,7 +144,9 @@ def _integrated(
         later = jnp.where(part == rest, 1, now + (part + lost))
         table = only_if(
             stands,
-            lambda table: _stepped(group, start, task.paths, later, part, room._replace(table=table)),
+            lambda table: _stepped(
+                group, start, task.paths, later, part, room._replace(table=table)
+            ),
             room.table,
         )
         following = jnp.minimum(part * substep.next_factor(excess), 1)
@@ -157,8 +157,12 @@ def _integrated(
         return jnp.where(stands, later, now), lost, following, steps + 1, room._replace(table=table)
 
     zero = jnp.zeros_like(slack)
-    now, *_, steps, room = loops.while_loop(goes_on, turn, (zero, zero, zero + 1, jnp.int32(0), room))
-    table = whole.each_member(lambda i, table: binaries.caught_up(whole, table, i, now >= 1), room.table)
+    now, *_, steps, room = loops.while_loop(
+        goes_on, turn, (zero, zero, zero + 1, jnp.int32(0), room)
+    )
+    table = whole.each_member(
+        lambda i, table: binaries.caught_up(whole, table, i, now >= 1), room.table
+    )
     return room._replace(table=table), jnp.where(now >= 1, steps, 0)
 
 

@@ -134,7 +134,9 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
         x = jnp.where(moves, x - h / 2 * recoil(census.masses, old.v), x)
         if radii is not None:
             is_free &= ~_may_hit_star(star_gm, radii, x, kicked, h)
-            roles = roles._replace(is_singled_out=roles.is_singled_out | (roles.is_there & ~is_free))
+            roles = roles._replace(
+                is_singled_out=roles.is_singled_out | (roles.is_there & ~is_free)
+            )
     dx, dv = _free_changes(star_gm, is_free, x, kicked, h)
 
     steady = kicked - forecast.wobble
@@ -149,7 +151,9 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     skin = _SKIN * jnp.maximum(reach, usual_reach) + forecast.stray
     paths = Paths(dx - h * forecast.wobble, -h / 8 * dv, skin, reach, FLYBY * tau * steady)
     star = [a[0] * ones if has_star and a is not None else None for a in (gm, radii)]
-    start = Departure(x, old.v, forecast.pull, gm, setting.softening2 * ones, h * ones, radii, *star)
+    start = Departure(
+        x, old.v, forecast.pull, gm, setting.softening2 * ones, h * ones, radii, *star
+    )
     rules = Rules(tau, slack, jnp.stack([forecast.smoothing, smoothing]))
     arrival, log, crowding = near_drift(start, paths, roles, rules, dx, FLYBY * tau)
 

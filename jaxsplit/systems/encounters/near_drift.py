@@ -52,9 +52,10 @@ def near_drift(
         stray = jnp.where(is_member, log.stray, norm(miss))
         has_left = roles.is_there & (stray > paths.skin)
         miss = jnp.where(has_left[:, None], miss, 0)
+        per_way = flyby_time / jnp.where(still.h == 0, 1, still.h)
         better = paths._replace(
             chord=paths.chord + miss,
-            stride=paths.stride + miss * (flyby_time / jnp.where(still.h == 0, 1, still.h))[:, None],
+            stride=paths.stride + miss * per_way[:, None],
             skin=jnp.where(has_left, jnp.maximum(_WIDER * paths.skin, stray / 4), paths.skin),
         )
         return has_left.any() & jnp.isfinite(arrival.x).all(), better, (task, arrival, log)

@@ -75,7 +75,7 @@ def attempt(group: Group, table: Table, sums: Sums, length: Any, slack: Any) -> 
         part = length / (n + 1)
 
         def stage(k: Any, changes: Any) -> Any:
-            dx = drifted(*changes, jnp.where(k == 0, part / 2, part))
+            dx = drifted(changes[0], changes[1], jnp.where(k == 0, part / 2, part))
             return dx, _kicked(group, table, dx, changes[1], part)
 
         def gather(i: Any, sums: Sums) -> Sums:
@@ -98,7 +98,10 @@ def attempt(group: Group, table: Table, sums: Sums, length: Any, slack: Any) -> 
 
     def worst(i: Any, excess: Any) -> Any:
         own = get(lax.stop_gradient(sums), i)
-        error2, allowed2 = square(own.error), (_TOLERANCE * group.fineness) ** 2 * square(own.best_dv) + slack**2
+        error2, allowed2 = (
+            square(own.error),
+            (_TOLERANCE * group.fineness) ** 2 * square(own.best_dv) + slack**2,
+        )
         return jnp.maximum(excess, jnp.where(error2 == 0, 0, error2 / allowed2))
 
     sums = each(0, _SEQUENCES, sequence, group.each_member(clear, sums))

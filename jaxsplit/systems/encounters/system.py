@@ -110,6 +110,9 @@ class Encounters(System):
     def faults(self, state: Any = None) -> list[Fault]:
         return self.shared.faults(state)
 
+    def remaining(self, state: State) -> tuple[System, State]:
+        return self.shared.remaining(state)
+
     def inertia(self, x: jax.Array) -> jax.Array:
         return self.base.inertia(x)
 
@@ -131,7 +134,9 @@ class Encounters(System):
 
         limit = self.shared.max_distance if self.has_fates else None
         is_active = np.isin(np.arange(count), base.gravity.massive)
-        return Setting(self.G, base.softening**2 / 2, limit, self.has_star, self._is_one_group, is_active, pull)
+        return Setting(
+            self.G, base.softening**2 / 2, limit, self.has_star, self._is_one_group, is_active, pull
+        )
 
     def _recalled(self, state: State) -> Census:
         zero = jnp.zeros_like(self.masses)
@@ -140,7 +145,9 @@ class Encounters(System):
         if not self.has_fates:
             return Census(jnp.where(has_mass, self.masses, 0), None, zero + PRESENT, zero, zero)
         bodies, record = as_collisional(self.shared).recalled(state)
-        partner = jnp.where(~bodies.is_there & (record["partner"] == -1), _ABSENT, record["partner"])
+        partner = jnp.where(
+            ~bodies.is_there & (record["partner"] == -1), _ABSENT, record["partner"]
+        )
         radii = None if self.shared.radii is None else bodies.radii
         masses = jnp.where(has_mass, bodies.masses, 0)
         return Census(masses, radii, partner, record["t"], record["energy"])
@@ -151,8 +158,17 @@ class Encounters(System):
         x, v, frame = into_frame(census, self.has_star, x, v)
         zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(census.masses)
         # Which velocities average out is not known yet, so the first step starts by trusting none.
-        forecast = Forecast(0 * x, zero, 0 * x, lax.stop_gradient(v) * (not self.has_star), 0 * x, none)
-        w = Ledger(frame, census, forecast, Pace(zero + 1, zero, zero + 0.5 * (not self._is_one_group), zero, zero), zero, none)
+        forecast = Forecast(
+            0 * x, zero, 0 * x, lax.stop_gradient(v) * (not self.has_star), 0 * x, none
+        )
+        w = Ledger(
+            frame,
+            census,
+            forecast,
+            Pace(zero + 1, zero, zero + 0.5 * (not self._is_one_group), zero, zero),
+            zero,
+            none,
+        )
         still = lax.stop_gradient((self, state.t, Phase(x, v, w)))
         pace, haste = in_one_piece(self._first_pace, None, *still)
         smoothing = smoothing_for(reaches(setting, census, pace.tau)[1], 0)
@@ -174,7 +190,9 @@ class Encounters(System):
             count, _, pace, _ = carry
             pace = pace._replace(tau=pace.tau / pacing.NOTCH)
             reach, still = reaches(setting, census, pace.tau)[0], 0 * phase.x
-            crowding = groups_along(phase.x, Paths(still, still, 0 * reach, reach, still), roles).crowding
+            crowding = groups_along(
+                phase.x, Paths(still, still, 0 * reach, reach, still), roles
+            ).crowding
             longest, haste, peak = system._limits(t, phase.replace(w=phase.w._replace(pace=pace)))
             fits = (crowding <= system._allowed_crowding) & ~(pace.tau > longest)
             return count + 1, fits | (count >= _MOST_NOTCHES), pace._replace(peak=peak), haste
@@ -212,7 +230,7 @@ class Encounters(System):
         return jnp.where(have_met, int(Status.COLLISION), int(Status.DONE))
 
     def step_error(self, phase: Phase, dt: Any, watched: Any) -> Any:
-        """Gravity among the bodies is resolved at any step. The rest may not be at a fixed one."""
+        """The radii grow with a fixed step, but it may be too long for a star or for `extra`."""
         if self.has_clock or not (self.has_star or self.base.extra):
             return jnp.full_like(phase.w.haste, jnp.nan)
         return jnp.minimum((dt * phase.w.haste) ** 2 / 100, 1)
@@ -260,8 +278,9 @@ class Encounters(System):
             turn *= jnp.fmin(norm(phase.v) / norm(turn), 1)[:, None]
             later = self._outer(t + tau, x + tau * v, v + tau * now + turn, w.census)
             if self.has_star:
-                r = norm(phase.x)[:, None]
-                gravity -= jnp.where(r > 0, self.G * (w.census.masses.sum() - w.census.masses[0]) * phase.x / r**3, 0)
+                # The step errs by the planets' share of the star's pull, whatever `extra` does.
+                r, gm = norm(phase.x)[:, None], self.G * w.census.masses[1:].sum()
+                gravity -= jnp.where(r > 0, gm * phase.x / r**3, 0)
             own, peak = pacing.longest_for_force(w.pace, now, later, gravity)
             longest = jnp.minimum(longest, own)
             haste = jnp.maximum(haste, 1 / (_TOO_LONG_FOR_A_FORCE * own))
@@ -288,7 +307,9 @@ class Encounters(System):
         common = mean(w.census.masses, change)
         moves = roles_in(self._setting, w.census, False).is_there[:, None]
         frame = w.frame._replace(v=w.frame.v + common)
-        return phase.replace(v=jnp.where(moves, phase.v + (change - common), 0), w=w._replace(frame=frame))
+        return phase.replace(
+            v=jnp.where(moves, phase.v + (change - common), 0), w=w._replace(frame=frame)
+        )
 
     def drift(self, t: Any, phase: Phase, h: Any) -> Phase:
         t, h = self._time(t, phase), self._length(phase, h)

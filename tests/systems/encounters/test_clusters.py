@@ -11,8 +11,9 @@ from few_bodies import energy_error
 
 import jaxsplit as js
 from jaxsplit.backends.lowering import native_allowed
+from jaxsplit.running.long_steps import warn_of_crawling
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimized]
 
 STARS = js.sample.plummer(60, seed=1, radius=0.6)
 CLUSTER = js.sample.with_binaries(STARS, 4, a=1e-3, e=0.5)
@@ -110,7 +111,10 @@ def test_mergers_escapes_and_test_particles_have_the_fates_of_shared_steps():
     bodies = LOOSE._replace(masses=masses)
     start = LOOSE.state.replace(v=LOOSE.state.v * np.where(np.arange(64) % 8, 1, 6)[:, None])
     options = {"radii": 0.03, "collisions": "merge", "max_distance": 2.0}
-    system, wanted = js.nbody(masses, **options, encounters=True), shared(bodies, 1.0, start, **options)
+    system, wanted = (
+        js.nbody(masses, **options, encounters=True),
+        shared(bodies, 1.0, start, **options),
+    )
     found = js.integrate(system, start, 1.0, tol=1e-8)
     has_hit = wanted.fates.partner >= 0
     assert has_hit[:48].sum() > 2 and has_hit[48:].any() and wanted.fates.escaped.sum() > 4
@@ -139,9 +143,14 @@ def test_a_cluster_far_out_in_a_galaxy_feels_its_tide():
 
     start = js.State(CLUSTER.state.x + [distance, 0, 0], CLUSTER.state.v + [0, speed, 0])
     system = js.nbody(CLUSTER.masses, extra=tide, encounters=True)
-    found, wanted = js.integrate(system, start, 0.5, tol=1e-6), shared(CLUSTER, 0.5, start, extra=tide)
+    found, wanted = (
+        js.integrate(system, start, 0.5, tol=1e-6),
+        shared(CLUSTER, 0.5, start, extra=tide),
+    )
     alone = js.integrate(SYSTEM, CLUSTER.state, 0.5, tol=1e-6)
-    found_x, wanted_x, alone_x = (run.x[4:60] - run.x[4:60].mean(0) for run in (found, wanted, alone))
+    found_x, wanted_x, alone_x = (
+        run.x[4:60] - run.x[4:60].mean(0) for run in (found, wanted, alone)
+    )
     assert np.abs(found_x - wanted_x).max() < 0.02 * np.abs(alone_x - wanted_x).max()
 
     run = js.integrate(system, start, 5.0)
@@ -158,10 +167,12 @@ def test_the_tree_gives_the_far_force():
     assert np.abs(js.momentum(exact, run)).max() < 1e-12
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_run_that_would_crawl_for_one_pair_names_the_option():
     stars = js.sample.with_binaries(STARS, 1, a=1e-7, e=0.0)
     with pytest.raises(RuntimeWarning, match=r"bodies 0 and 60 .* encounters=True"):
         js.integrate(js.nbody(stars.masses), stars.state, 10.0)
+    warn_of_crawling(js.nbody(STARS.masses), STARS.state, 1e4)
 
 
 def test_the_command_line_picks_it_for_a_tight_binary_and_resumes(tmp_path):

@@ -6,7 +6,7 @@ from few_bodies import energy_error
 
 import jaxsplit as js
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimized]
 
 COUNT = 40
 
@@ -26,8 +26,8 @@ def sized(build, masses, radius, **options):
 
 def test_embryos_pass_and_merge_as_on_shared_steps():
     masses, start = disc(3e-6)
-    system = sized(js.planetary, masses, 2e-3, encounters=True)
-    wanted = js.integrate(sized(js.nbody, masses, 2e-3), start, 20.0, tol=1e-13)
+    system = sized(js.planetary, masses, 6e-3, encounters=True)
+    wanted = js.integrate(sized(js.nbody, masses, 6e-3), start, 20.0, tol=1e-13)
     found = js.integrate(system, start, 20.0, tol=1e-6)
     assert (wanted.fates.partner >= 0).sum() >= 3
     np.testing.assert_array_equal(found.fates.partner, wanted.fates.partner)
@@ -48,7 +48,7 @@ def test_a_body_falls_into_the_star_at_the_right_time():
     wanted = js.integrate(sized(js.nbody, masses, 1e-5), start, 3.0, tol=1e-13)
     found = js.integrate(system, start, 3.0)
     assert found.fates.partner[7] == 0 and found.masses[0] == pytest.approx(1 + 3e-6, rel=1e-15)
-    assert found.fates.t[7] == pytest.approx(wanted.fates.t[7], abs=1e-5)
+    assert found.fates.t[7] == pytest.approx(float(wanted.fates.t[7]), abs=1e-5)
     np.testing.assert_allclose(found.x, wanted.x, rtol=0, atol=1e-4)
     np.testing.assert_allclose(js.momentum(system, found), js.momentum(system, start), rtol=1e-14)
 

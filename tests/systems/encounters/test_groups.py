@@ -24,6 +24,10 @@ def shared(bodies, t):
     return js.integrate(js.nbody(masses), js.State(x, v), t, tol=1e-13)
 
 
+def scattering(phase):
+    return orbiting(binary(1.0, 0.3, anomaly=phase), star(1.0), -2.0, 1.3, 0.7, anomaly=-20.0)
+
+
 def group_steps(solution):
     return solution.final.aux.phase.w.pace.steps
 
@@ -52,6 +56,7 @@ def test_a_binary_with_a_neighbour_keeps_its_phase():
     np.testing.assert_allclose(found.x[1] - found.x[0], wanted.x[1] - wanted.x[0], atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_slowed_triple_changes_at_the_rate_of_kozai_and_lidov():
     """The inner pair makes 3 × 10⁷ turns, and the outer one 1,000."""
     e, inc, peri, far = 0.5, 1.0, 0.7, 1300.0
@@ -63,7 +68,9 @@ def test_a_slowed_triple_changes_at_the_rate_of_kozai_and_lidov():
         root = np.sqrt(1 - e * e)
         sine2 = 1 - (np.sqrt(0.75) * np.cos(inc) / root) ** 2
         turning = 2 * root**2 + 5 * np.sin(peri) ** 2 * (e * e - sine2)
-        return np.array([15 / 8 * e * root * np.sin(2 * peri) * sine2, 0.75 * turning / root]) / far**3
+        return (
+            np.array([15 / 8 * e * root * np.sin(2 * peri) * sine2, 0.75 * turning / root]) / far**3
+        )
 
     wanted = solve_ivp(rates, (0, t), [e, peri], rtol=1e-10).y[:, -1]
     found = elements(masses, run(bodies, t))
@@ -87,13 +94,22 @@ def test_the_pythagorean_problem_throws_out_the_lightest_body():
 
 @pytest.mark.parametrize("phase", [0.0, 1.0, 2.0, 3.0, 4.0])
 def test_a_scattering_has_the_outcome_of_shared_steps(phase):
-    bodies = orbiting(binary(1.0, 0.3, anomaly=phase), star(1.0), -2.0, 1.3, 0.7, anomaly=-20.0)
+    bodies = scattering(phase)
     found, wanted = run(bodies, 60.0), shared(bodies, 60.0)
     system = js.nbody(bodies[0])
     ours, theirs = (js.orbits.bound_pairs(system, end.state()) for end in (found, wanted))
     np.testing.assert_array_equal(ours.bodies, theirs.bodies)
-    np.testing.assert_allclose((ours.a, ours.e), (theirs.a, theirs.e), rtol=2e-3)
-    assert energy_error(system, js.State(*bodies[1:]), found) < 1e-4
+    np.testing.assert_allclose((ours.a, ours.e), (theirs.a, theirs.e), rtol=1e-5)
+    assert energy_error(system, js.State(*bodies[1:]), found) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_each_of_a_batch_of_scatterings_is_its_own_run():
+    each = [scattering(phase) for phase in (0.0, 1.0, 2.0)]
+    masses, x, v = map(np.array, zip(*each, strict=True))
+    ends = js.integrate_batch(js.nbody(masses[0], encounters=True), js.State(x, v), 60.0)
+    np.testing.assert_allclose(ends.x, [run(bodies, 60.0).x for bodies in each], atol=1e-5)
 
 
 def test_a_head_on_fall_of_point_masses_is_reported():
@@ -112,7 +128,9 @@ def test_the_groups_are_the_connected_sets_of_close_pairs():
 
     apart, moved = x[:, None] - x, chord[:, None] - chord
     when = np.clip(-(apart * moved).sum(-1) / ((moved**2).sum(-1) + np.eye(count)), 0, 1)
-    radius = np.maximum(np.maximum.outer(reach, reach), np.linalg.norm(stride[:, None] - stride, axis=-1))
+    radius = np.maximum(
+        np.maximum.outer(reach, reach), np.linalg.norm(stride[:, None] - stride, axis=-1)
+    )
     links = np.linalg.norm(apart + when[..., None] * moved, axis=-1) < radius
     links &= np.outer(is_there, is_there) & (is_active[:, None] | is_active)
     labels = connected_components(links)[1]
