@@ -16,6 +16,7 @@ nav:
       - small-bodies.md
       - galaxies.md
       - large-n.md
+      - encounters.md
       - files.md
       - command-line.md
       - stored-runs.md
