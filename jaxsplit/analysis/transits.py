@@ -17,6 +17,7 @@ from jaxsplit.arrays import as_array, dot, is_concrete, require
 from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.orbits.elements import to_elements
 from jaxsplit.running.arguments import check_single, prepare, refuse_save
+from jaxsplit.running.long_steps import refuse_long_steps
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, run
 from jaxsplit.state import Solution, State, Status
@@ -56,6 +57,7 @@ def transit_times(system: System, state: State, planet: Any, near: Any, **option
         [-7.  3. 53.]
     """
     refuse_save("the times of transits", options)
+    refuse_long_steps("transit_times", system)
     choices, job = prepare(system, state, near, **options)
     if not isinstance(bodies := _bodies(job.system), NBody):
         raise TypeError(f"transit_times needs an nbody or planetary system, not {system.name}")

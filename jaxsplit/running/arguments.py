@@ -9,7 +9,7 @@ import numpy as np
 from jaxsplit.arrays import as_array, is_concrete
 from jaxsplit.astropy_units import times_in_units_of
 from jaxsplit.methods.method import Method
-from jaxsplit.running.long_steps import has_long_steps, long_steps
+from jaxsplit.running.long_steps import has_long_steps, long_steps, refuse_long_steps
 from jaxsplit.running.run import Job, Options
 from jaxsplit.state import State
 from jaxsplit.stepping.derivatives.adjoints import adjoint_for
@@ -85,6 +85,8 @@ def prepare(
     check: bool = True,
 ) -> tuple[Options, Job]:
     """Check all that can be checked without looking at numbers."""
+    if stop is not None:
+        refuse_long_steps("stop=", system)
     if has_long_steps(system):
         system, dt, method = long_steps(system, dt, steps, tol, method, compensated)
         tol = None
@@ -139,6 +141,7 @@ def check_single(job: Job) -> None:
 def prepare_until(system: System, state: State, t_end: Any, **options: Any) -> tuple[Options, Job]:
     """`prepare`, for one orbit and one time."""
     refuse_stop(options)
+    refuse_long_steps("a path or a search for events", system)
     choices, job = prepare(system, state, t_end, **options)
     check_single(job)
     if job.ts.ndim:
@@ -148,6 +151,7 @@ def prepare_until(system: System, state: State, t_end: Any, **options: Any) -> t
 
 def check_measurement(what: str, system: System, state: State, options: dict[str, Any]) -> None:
     """For a run that keeps `what` in place of states: refuse bad arguments before it is set up."""
+    refuse_long_steps(f"a run that keeps {what}", system)
     method_for(system, options.get("method"), adaptive=True)
     check_state(state)
     refuse_save(what, options)

@@ -32,6 +32,15 @@ def on_shared_steps(system: Any) -> Any:
     return system.shared if has_long_steps(system) else system
 
 
+def refuse_long_steps(what: str, system: Any) -> None:
+    """Raise for what would look between the ends of a step."""
+    if has_long_steps(system):
+        raise ValueError(
+            f"{what} cannot be used with {system.name}, whose groups may turn many times in one "
+            "step: leave out encounters=True, or look at saved times"
+        )
+
+
 def warn_of_crawling(system: Any, state: State, ts: Any) -> None:
     """Before a run with a tolerance, if one tight pair will make it take half a minute or more."""
     bodies = getattr(system, "base", system)

@@ -18,6 +18,7 @@ _ROOMY, _JAMMED = 0.3, 30.0  # of the crowding that is allowed
 _FEW_STEPS, _MANY_STEPS = 200, 20_000  # of one group in the time tau
 _LEAST_FACTOR = 0.25
 _OF_AN_ORBIT = 0.2  # radians about the star, at pericentre
+_OF_A_FALL = 0.05
 _OF_A_FORCE = 0.02  # the relative change in `extra`
 
 
@@ -57,6 +58,11 @@ def longest_for_orbits(gm: Any, x: Any, v: Any) -> Any:
     r = norm(x)
     closest = jnp.maximum(pericentres(gm, x, v), r / 4)
     return _OF_AN_ORBIT * closest / jnp.sqrt(square(v) + 2 * gm * (1 / closest - 1 / r))
+
+
+def longest_for_escapes(gm: Any, distance: Any) -> Any:
+    """The tau in which no body can get far beyond that distance, and back."""
+    return _OF_A_FALL * distance * jnp.sqrt(distance / gm)
 
 
 def longest_for_force(pace: Pace, now: Any, later: Any, gravity: Any) -> tuple[Any, Any]:

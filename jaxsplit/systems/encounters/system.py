@@ -231,7 +231,7 @@ class Encounters(System):
 
     def step_error(self, phase: Phase, dt: Any, watched: Any) -> Any:
         """The radii grow with a fixed step, but it may be too long for a star or for `extra`."""
-        if self.has_clock or not (self.has_star or self.base.extra):
+        if self.has_clock or not (self.has_star or self.base.extra or self.has_fates):
             return jnp.full_like(phase.w.haste, jnp.nan)
         return jnp.minimum((dt * phase.w.haste) ** 2 / 100, 1)
 
@@ -264,12 +264,16 @@ class Encounters(System):
         return jnp.where(counts & has_recoil, longest, jnp.inf)
 
     def _limits(self, t: Any, phase: Phase) -> tuple[Any, Any, Any]:
-        """The longest tau for the orbits about a star and for `extra`; `haste`, and `peak`."""
+        """The longest tau for orbits about a star, escapes and `extra`; `haste`, and `peak`."""
         w, tau = phase.w, phase.w.pace.tau
         longest, haste, peak = jnp.full_like(tau, jnp.inf), w.haste, w.pace.peak
         if self.has_star:
             each = self._longest_for_orbits(phase)
             longest, haste = each.min(), jnp.maximum(haste, 1 / (_TOO_LONG_FOR_AN_ORBIT * each))
+        if (distance := self._setting.max_distance) is not None:
+            own = pacing.longest_for_escapes(self.G * w.census.masses.sum(), distance)
+            longest = jnp.minimum(longest, own)
+            haste = jnp.maximum(haste, 1 / (_TOO_LONG_FOR_AN_ORBIT * own))
         if self.base.extra is not None:
             (x, v), gravity = self._in_users_frame(phase), w.forecast.far
             now = self._outer(t, x, v, w.census)

@@ -112,6 +112,19 @@ def test_each_of_a_batch_of_scatterings_is_its_own_run():
     np.testing.assert_allclose(ends.x, [run(bodies, 60.0).x for bodies in each], atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_bound_body_that_passes_max_distance_is_removed():
+    masses, x, v = orbiting(binary(1e-3), star(1e-3), 1.0, 0.9, anomaly=0.3)
+    start, options = js.State(x, v), {"max_distance": 1.8}
+    found = js.integrate(js.nbody(masses, **options, encounters=True), start, 100.0)
+    anomaly = np.arccos((1 - 1.8 * 1.001) / 0.9)
+    wanted = (anomaly - 0.9 * np.sin(anomaly) - 0.3) / np.sqrt(1.001)
+    assert found.fates.escaped.tolist() == [False, False, True]
+    assert found.fates.t[2] == pytest.approx(wanted, abs=0.02)
+    assert elements(masses, found).a == pytest.approx(1e-3, rel=1e-5)
+
+
 def test_a_head_on_fall_of_point_masses_is_reported():
     x = np.array([[0.0, 0, 0], [1, 0, 0], [-1, 0, 0]])
     with pytest.warns(RuntimeWarning, match="non-finite"):
@@ -150,6 +163,7 @@ def test_the_groups_are_the_connected_sets_of_close_pairs():
         ({"method": "rkn8"}, "leave out method"),
         ({"dt": 0.1, "tol": 1e-5}, "only one of them"),
         ({"tol": -1.0}, "relative error"),
+        ({"stop": lambda state: state.t}, "many times in one step"),
         ({"compensated": True}, "leave it out"),
     ],
 )
