@@ -87,8 +87,10 @@ def pull_on(setting: Setting, census: Census, x: Any, smoothing: Any) -> Any:
     return jnp.where(moves, setting.pull(census.masses, x, smoothing), 0)
 
 
-def smoothing_for(usual_reach: Any, fineness: Any) -> Any:
+def smoothing_for(setting: Setting, usual_reach: Any, fineness: Any) -> Any:
     """Outside the groups it is an error, which must fall with the step as the others do."""
+    if setting.is_one_group:
+        return (_BOUNDLESS * usual_reach) ** 2  # which leaves nothing of the sum, or its rounding
     return (_SMOOTHING * usual_reach * jnp.maximum(fineness, FINEST)) ** 2
 
 
@@ -122,7 +124,7 @@ def long_step(setting: Setting, t: Any, old: Moment, h: Any, tau: Any) -> tuple[
     gm, radii, ones = setting.G * census.masses, census.radii, jnp.ones_like(census.masses)
     star_gm = gm[0] if has_star else None
     reach, usual_reach = reaches(setting, census, tau)
-    smoothing = lax.stop_gradient(smoothing_for(usual_reach, abs(h) / tau))
+    smoothing = lax.stop_gradient(smoothing_for(setting, usual_reach, abs(h) / tau))
     has_neighbour = (forecast.far != forecast.pull).any(-1)
     roles = roles_in(setting, census, has_neighbour)
     moves = roles.is_there[:, None]

@@ -171,7 +171,7 @@ class Encounters(System):
         )
         still = lax.stop_gradient((self, state.t, Phase(x, v, w)))
         pace, haste = in_one_piece(self._first_pace, None, *still)
-        smoothing = smoothing_for(reaches(setting, census, pace.tau)[1], 0)
+        smoothing = smoothing_for(setting, reaches(setting, census, pace.tau)[1], 0)
         pull = pull_on(setting, census, x, smoothing)
         forecast = forecast._replace(pull=pull, smoothing=smoothing)
         return Phase(x, v, w._replace(forecast=forecast, pace=pace, haste=haste))

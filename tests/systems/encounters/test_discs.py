@@ -38,7 +38,7 @@ def test_embryos_pass_and_merge_as_on_shared_steps():
     still = start.replace(v=start.v - masses @ start.v / masses.sum())
     run = js.integrate(system, still, 300.0)
     assert energy_error(system, still, run) < 1e-6
-    assert np.abs(js.momentum(system, run)).max() < 1e-17
+    assert np.abs(js.momentum(system, run) - js.momentum(system, still)).max() < 1e-18
 
 
 def test_a_body_falls_into_the_star_at_the_right_time():
