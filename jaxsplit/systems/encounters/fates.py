@@ -16,7 +16,7 @@ from jaxsplit.systems.encounters.bodies import (
     out_of_frame,
     recoil,
 )
-from jaxsplit.systems.encounters.members import Arrival, Log
+from jaxsplit.systems.encounters.groups.members import Arrival, Log
 from jaxsplit.systems.encounters.rows import norm, square
 from jaxsplit.tracing import loops
 

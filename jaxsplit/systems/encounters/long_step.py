@@ -15,9 +15,9 @@ from jaxsplit.orbits.kepler_drift import kepler_increments
 from jaxsplit.systems.encounters.bodies import Census, Frame, is_star, recoil
 from jaxsplit.systems.encounters.changeover import FINEST, FLYBY, Paths, reach_of
 from jaxsplit.systems.encounters.fates import after_contacts, after_escapes
-from jaxsplit.systems.encounters.grouping import Roles
-from jaxsplit.systems.encounters.members import Departure, Rules
-from jaxsplit.systems.encounters.near_drift import near_drift
+from jaxsplit.systems.encounters.groups.grouping import Roles
+from jaxsplit.systems.encounters.groups.members import Departure, Rules
+from jaxsplit.systems.encounters.groups.near_drift import near_drift
 from jaxsplit.systems.encounters.pacing import pericentres
 from jaxsplit.systems.encounters.rows import norm, square
 from jaxsplit.tracing import loops

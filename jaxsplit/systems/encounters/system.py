@@ -25,6 +25,7 @@ from jaxsplit.systems.encounters.bodies import (
     out_of_frame,
 )
 from jaxsplit.systems.encounters.changeover import Paths
+from jaxsplit.systems.encounters.groups.near_drift import groups_along
 from jaxsplit.systems.encounters.long_step import (
     Forecast,
     Moment,
@@ -35,7 +36,6 @@ from jaxsplit.systems.encounters.long_step import (
     roles_in,
     smoothing_for,
 )
-from jaxsplit.systems.encounters.near_drift import groups_along
 from jaxsplit.systems.encounters.pacing import Pace
 from jaxsplit.systems.encounters.rows import norm
 from jaxsplit.systems.extra import extra_acceleration

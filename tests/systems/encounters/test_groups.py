@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 
 import jaxsplit as js
 from jaxsplit.systems.encounters.changeover import Paths
-from jaxsplit.systems.encounters.grouping import Roles
-from jaxsplit.systems.encounters.near_drift import groups_along
+from jaxsplit.systems.encounters.groups.grouping import Roles
+from jaxsplit.systems.encounters.groups.near_drift import groups_along
 
 
 def run(bodies, t, **options):

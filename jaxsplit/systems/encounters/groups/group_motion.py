@@ -6,10 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxsplit.systems.encounters import approaches, binaries, substep
 from jaxsplit.systems.encounters.changeover import FINEST, Paths, far_share
-from jaxsplit.systems.encounters.grouping import NOBODY, Groups
-from jaxsplit.systems.encounters.members import Arrival, Departure, Group, Log, Rules, Table
+from jaxsplit.systems.encounters.groups import approaches, binaries, substep
+from jaxsplit.systems.encounters.groups.grouping import NOBODY, Groups
+from jaxsplit.systems.encounters.groups.members import (
+    Arrival,
+    Departure,
+    Group,
+    GroupTable,
+    Log,
+    Rules,
+)
 from jaxsplit.systems.encounters.rows import each, get, norm, only_if, put, square, updated
 from jaxsplit.tracing import loops
 
@@ -24,7 +31,7 @@ _LISTED_PAIRS = 256
 class _Room(NamedTuple):
     """The arrays that are updated in place."""
 
-    table: Table
+    table: GroupTable
     sums: substep.Sums
     nearest: Any
     gaps: Any
@@ -50,7 +57,7 @@ def _blank_room(start: Departure) -> _Room:
     index, truth = like(number, "int32"), like(number, bool)
     vectors = dict.fromkeys(["x", "lost", "v", "stride"], like(x))
     numbers = dict.fromkeys(["gm", "softening2", "reach", "stray", "pace", "owed"], like(number))
-    table = Table(
+    table = GroupTable(
         **vectors, **numbers, radius=like(radius), body=index, partner=index, is_there=truth
     )
     arrival = Arrival(*map(like, (x, x, x, radius, radius, radius)))
@@ -60,7 +67,9 @@ def _blank_room(start: Departure) -> _Room:
     return _Room(table, sums, index, like(number), pairs, arrival, log)
 
 
-def _gathered(start: Departure, task: Task, head: Any, table: Table) -> tuple[Group, Table, Any]:
+def _gathered(
+    start: Departure, task: Task, head: Any, table: GroupTable
+) -> tuple[Group, GroupTable, Any]:
     """A group, its table, and the least reach of its active members."""
 
     def add(carry: Any) -> Any:
@@ -81,7 +90,7 @@ def _gathered(start: Departure, task: Task, head: Any, table: Table) -> tuple[Gr
     return group, table, jnp.where(size > 1, least, 0)
 
 
-def _near_pulls(group: Group, table: Table, smoothing: Any, pulls: Any) -> Any:
+def _near_pulls(group: Group, table: GroupTable, smoothing: Any, pulls: Any) -> Any:
     """For each member, the others' part in the smoothed sum over all bodies, less its far share."""
 
     def add(i: Any, j: Any, pulls: Any) -> Any:
@@ -99,10 +108,10 @@ def _near_pulls(group: Group, table: Table, smoothing: Any, pulls: Any) -> Any:
 
 def _stepped(
     group: Group, start: Departure, paths: Paths, now: Any, part: Any, room: _Room
-) -> Table:
+) -> GroupTable:
     """The table after a step that stands, which covers this `part` of the long one up to `now`."""
 
-    def move(i: Any, table: Table) -> Table:
+    def move(i: Any, table: GroupTable) -> GroupTable:
         own, sums = get((table, room.sums), i)
         dx = own.lost + sums.best_dx
         x, path = own.x + dx, get(paths, own.body)
@@ -178,7 +187,7 @@ def _one_group(start: Departure, task: Task, least: Any, head: Any, room: _Room)
         far = get(start.pull, own.body) - get(room.sums.dv, i)
         return room._replace(table=updated(room.table, i, v=own.v + group.h / 2 * far))
 
-    def round_off(i: Any, table: Table) -> Table:
+    def round_off(i: Any, table: GroupTable) -> GroupTable:
         return updated(table, i, x=get(table.x, i) + get(table.lost, i))
 
     def move(room: _Room) -> _Room:

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxsplit.orbits.two_body import kepler
 from jaxsplit.systems.encounters.changeover import INNER
-from jaxsplit.systems.encounters.members import Group, Table
+from jaxsplit.systems.encounters.groups.members import Group, GroupTable
 from jaxsplit.systems.encounters.rows import get, norm, only_if, put, square, updated
 from jaxsplit.tracing import loops
 
@@ -19,7 +19,7 @@ _TIDE = 1e-6  # on a slowed binary, over its own force: also the relative error 
 _WIDE_TIDE = 2e-2  # times a / reach: an error like that which far kicks make in a binary
 
 
-def _tide(group: Group, table: Table, i: Any, j: Any, apocentre: Any) -> Any:
+def _tide(group: Group, table: GroupTable, i: Any, j: Any, apocentre: Any) -> Any:
     """The others' tide over the pair's own force. A light neighbour counts as an equal one, since
     it feels the phase that slowing spoils."""
     own = get(table, i)
@@ -41,7 +41,7 @@ def _tide(group: Group, table: Table, i: Any, j: Any, apocentre: Any) -> Any:
     return total + of(group.star_gm / gm, norm(own.x), group.star_radius)
 
 
-def _pace(group: Group, table: Table, i: Any, j: Any) -> Any:
+def _pace(group: Group, table: GroupTable, i: Any, j: Any) -> Any:
     """The factor on the motion of a pair about each other; 1 if it cannot be slowed."""
     one, other = get(table, i), get(table, j)
     x, v, gm = one.toward(other), other.v - one.v, one.gm + other.gm
@@ -62,11 +62,11 @@ def _pace(group: Group, table: Table, i: Any, j: Any) -> Any:
     return loops.cond(is_kepler, pace, lambda: jnp.ones_like(gm))
 
 
-def caught_up(group: Group, table: Table, i: Any, is_due: Any) -> Table:
+def caught_up(group: Group, table: GroupTable, i: Any, is_due: Any) -> GroupTable:
     """If it `is_due`, the binary that row i leads makes up for lost time, and is slowed no more."""
     j = get(table.partner, i)
 
-    def catch_up(table: Table) -> Table:
+    def catch_up(table: GroupTable) -> GroupTable:
         one, other = get(table, i), get(table, j)
         x, v, gm = one.toward(other), other.v - one.v, one.gm + other.gm
         new_x, new_v = kepler(gm, x, v, one.owed * group.h)
@@ -78,7 +78,7 @@ def caught_up(group: Group, table: Table, i: Any, is_due: Any) -> Table:
     return only_if(is_due & (j > i), catch_up, table)
 
 
-def paired(group: Group, table: Table, nearest: Any, gaps: Any) -> tuple[Table, Any, Any]:
+def paired(group: Group, table: GroupTable, nearest: Any, gaps: Any) -> tuple[GroupTable, Any, Any]:
     """The table with each binary's partners and pace for the next step. The two arrays are room
     to work in, and are handed back."""
 
@@ -107,10 +107,10 @@ def paired(group: Group, table: Table, nearest: Any, gaps: Any) -> tuple[Table, 
 
     table, gaps = group.each_member(judge, (table, gaps))
 
-    def slow(i: Any, table: Table) -> Table:
+    def slow(i: Any, table: GroupTable) -> GroupTable:
         j, pace = get((nearest, gaps), i)
 
-        def both(table: Table) -> Table:
+        def both(table: GroupTable) -> GroupTable:
             return updated(updated(table, i, partner=j, pace=pace), j, partner=i, pace=pace)
 
         return only_if(pace < 1, both, table)

@@ -4,7 +4,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxsplit.systems.encounters.members import Arrival, Group, Log, Table, slowed_velocity
+from jaxsplit.systems.encounters.groups.members import (
+    Arrival,
+    Group,
+    GroupTable,
+    Log,
+    slowed_velocity,
+)
 from jaxsplit.systems.encounters.rows import get, norm, put, square, updated
 from jaxsplit.trees import select
 
@@ -23,7 +29,7 @@ class Outlook(NamedTuple):
     guest: Any
 
 
-def close_pairs(group: Group, table: Table, part: Any, room: Any) -> tuple[Any, Any]:
+def close_pairs(group: Group, table: GroupTable, part: Any, room: Any) -> tuple[Any, Any]:
     """`Group.close`, written into `room`, for a step of up to this `part` of the long one."""
 
     def add(i: Any, j: Any, found: Any) -> Any:
@@ -49,7 +55,7 @@ def _longest(h: Any, x: Any, v: Any, gm: Any, tide: Any, softening2: Any, touch:
     return jnp.where(touch > 0, jnp.fmin(longest, to_contact), longest)
 
 
-def outlook(group: Group, table: Table) -> Outlook:
+def outlook(group: Group, table: GroupTable) -> Outlook:
     """For the pair, or the body and the star, that calls for the shortest step."""
     has_radii = table.radius is not None
 
@@ -76,7 +82,7 @@ def outlook(group: Group, table: Table) -> Outlook:
     return best if group.star_gm is None else group.each_member(of_star, best)
 
 
-def _energy(group: Group, table: Table, body: Table, skipped: tuple[Any, Any]) -> Any:
+def _energy(group: Group, table: GroupTable, body: GroupTable, skipped: tuple[Any, Any]) -> Any:
     """G times a body's energy among the star and the members, but for two of those."""
 
     def add(k: Any, well: Any) -> Any:
@@ -91,8 +97,8 @@ def _energy(group: Group, table: Table, body: Table, skipped: tuple[Any, Any]) -
 
 
 def merged(
-    group: Group, found: Outlook, now: Any, table: Table, arrival: Arrival, log: Log
-) -> tuple[Table, Arrival, Log]:
+    group: Group, found: Outlook, now: Any, table: GroupTable, arrival: Arrival, log: Log
+) -> tuple[GroupTable, Arrival, Log]:
     """After the guest has gone into the host. What the star gains is left to the caller."""
     i, j, is_star = jnp.maximum(found.host, 0), found.guest, found.host == STAR
     host, guest = get(table, i), get(table, j)

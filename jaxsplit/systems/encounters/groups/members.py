@@ -55,7 +55,7 @@ class Log(NamedTuple):
     energy: Any  # G times what was lost in that
 
 
-class Table(NamedTuple):
+class GroupTable(NamedTuple):
     """The members of one group, in the first rows."""
 
     body: Any
@@ -73,11 +73,11 @@ class Table(NamedTuple):
     pace: Any  # the factor on that binary's own motion
     owed: Any  # the fraction of the long step by which that lags
 
-    def toward(self, other: "Table") -> Any:
+    def toward(self, other: "GroupTable") -> Any:
         """For two rows, the vector from one to the other."""
         return (other.x - self.x) + (other.lost - self.lost)
 
-    def radius_squared(self, other: "Table") -> Any:
+    def radius_squared(self, other: "GroupTable") -> Any:
         """For two rows, that of the changeover."""
         return Paths.radius_squared(self, other)  # type: ignore[arg-type]
 
@@ -125,7 +125,7 @@ class Group(NamedTuple):
         return loops.while_loop(goes_on, turn, (jnp.int32(0), jnp.int32(1), carry))[2]
 
 
-def slowed_velocity(table: Table, i: Any, velocity: Callable[[Any], Any]) -> Any:
+def slowed_velocity(table: GroupTable, i: Any, velocity: Callable[[Any], Any]) -> Any:
     """The rate of a member's position, given `velocity(row)`."""
     own = get(table, i)
     # Both of a binary compute the same bits for their centre, which thus cannot pull them apart.

@@ -11,9 +11,9 @@ from jax import lax
 
 from jaxsplit.backends.lowering import in_one_piece
 from jaxsplit.systems.encounters.changeover import Paths
-from jaxsplit.systems.encounters.group_motion import Task, move_groups
-from jaxsplit.systems.encounters.grouping import Groups, Roles, boxes, find_groups
-from jaxsplit.systems.encounters.members import Arrival, Departure, Log, Rules
+from jaxsplit.systems.encounters.groups.group_motion import Task, move_groups
+from jaxsplit.systems.encounters.groups.grouping import Groups, Roles, boxes, find_groups
+from jaxsplit.systems.encounters.groups.members import Arrival, Departure, Log, Rules
 from jaxsplit.systems.encounters.rows import each, norm
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxsplit.systems.encounters.changeover import far_share
-from jaxsplit.systems.encounters.members import Group, Table, slowed_velocity
+from jaxsplit.systems.encounters.groups.members import Group, GroupTable, slowed_velocity
 from jaxsplit.systems.encounters.rows import each, get, put, square, updated
 from jaxsplit.tracing import loops
 
@@ -32,7 +32,7 @@ class Sums(NamedTuple):
     error: Any  # of dv
 
 
-def _kicked(group: Group, table: Table, dx: Any, dv: Any, length: Any) -> Any:
+def _kicked(group: Group, table: GroupTable, dx: Any, dv: Any, length: Any) -> Any:
     def by_pair(i: Any, j: Any, dv: Any) -> Any:
         one, other = get(table, i), get(table, j)
         toward = (other.x - one.x) + (get(dx, j) - get(dx, i))
@@ -57,7 +57,9 @@ def _kicked(group: Group, table: Table, dx: Any, dv: Any, length: Any) -> Any:
     return dv if group.star_gm is None else group.each_member(by_star, dv)
 
 
-def attempt(group: Group, table: Table, sums: Sums, length: Any, slack: Any) -> tuple[Sums, Any]:
+def attempt(
+    group: Group, table: GroupTable, sums: Sums, length: Any, slack: Any
+) -> tuple[Sums, Any]:
     """The changes over a step, and the square of its error over what is allowed.
 
     An error in a velocity of up to `slack` is always allowed.
