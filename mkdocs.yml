@@ -17,6 +17,7 @@ nav:
       - astrometry.md
       - galaxies.md
       - large-n.md
+      - encounters.md
       - files.md
       - command-line.md
       - stored-runs.md

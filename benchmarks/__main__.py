@@ -24,6 +24,7 @@ WORKLOADS = [
     "asteroids",
     "ephemeris",
     "cluster",
+    "encounters",
     "planets",
     "ensemble",
     "survey",

@@ -14,6 +14,7 @@ from jaxsplit.orbits.units import C, G
 # These run orbits, so they stand above this package in the order of imports.
 if TYPE_CHECKING:
     from jaxsplit.analysis.actions.catalogue import Actions, actions
+    from jaxsplit.analysis.cluster import bound_pairs, density_centre, lagrangian_radii
     from jaxsplit.analysis.extent import Extent, extent
     from jaxsplit.analysis.streams import stream
     from jaxsplit.astrometry.observing import observe
@@ -22,6 +23,7 @@ else:
         __name__,
         {
             "analysis.actions.catalogue": ["Actions", "actions"],
+            "analysis.cluster": ["bound_pairs", "density_centre", "lagrangian_radii"],
             "analysis.extent": ["Extent", "extent"],
             "analysis.streams": ["stream"],
             "astrometry.observing": ["observe"],
@@ -37,12 +39,15 @@ __all__ = [
     "G",
     "Observables",
     "actions",
+    "bound_pairs",
+    "density_centre",
     "extent",
     "from_elements",
     "from_planets",
     "from_sky",
     "from_transits",
     "kepler",
+    "lagrangian_radii",
     "observe",
     "solar_system",
     "stream",
