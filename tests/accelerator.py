@@ -108,9 +108,9 @@ def _scan(inputs, waits, *, jaxpr, length, reverse, num_consts=0, num_carry=0, f
     return carry + rows, waits
 
 
-def _kernel(inputs, waits, *, kernel):
+def _routine(inputs, waits, *, routine):
     return _counted(
-        trace(functools.partial(on_accelerator, kernel=kernel), *inputs)[0], inputs, waits
+        trace(functools.partial(on_accelerator, routine=routine), *inputs)[0], inputs, waits
     )
 
 
@@ -122,6 +122,6 @@ def _call(inputs, waits, **params):
     return _counted(params.get("call_jaxpr") or params["jaxpr"], inputs, waits)
 
 
-_COUNTERS = {"while": _while, "cond": _cond, "scan": _scan, "jaxsplit_loop": _kernel}
+_COUNTERS = {"while": _while, "cond": _cond, "scan": _scan, "jaxsplit_loop": _routine}
 _COUNTERS["jaxsplit_region"] = _region
 _COUNTERS |= dict.fromkeys(["closed_call", "remat2", "custom_jvp_call", "custom_vmap_call"], _call)

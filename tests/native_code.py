@@ -7,8 +7,8 @@ import numpy as np
 from jaxsplit.backends.native.runtime import RUN
 from jaxsplit.backends.scalar.views import is_small
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.kernel import Kernel, Operands, slots_of
 from jaxsplit.tracing.region import as_region
+from jaxsplit.tracing.routine import Operands, Routine, slots_of
 from jaxsplit.trees import zeros_like
 
 
@@ -29,7 +29,7 @@ def in_a_step(function):
             return loops.steps(lambda c: ~c[0], turn, (np.False_, zeros_like(results)), 1)[1]
 
         operands = Operands(args, None)
-        return Kernel(run, slots_of(operands), slots_of(results), 1)(operands)
+        return Routine(run, slots_of(operands), slots_of(results), 1)(operands)
 
     return call
 

@@ -31,8 +31,8 @@ from jaxsplit.backends.scalar.views import is_small
 from jaxsplit.backends.xla import run_in_parts
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import is_on_cpu
-from jaxsplit.tracing.kernel import Kernel, for_one_orbit, kernel_p, run_whole
 from jaxsplit.tracing.region import Batch, as_region, region_p, written_out
+from jaxsplit.tracing.routine import Routine, for_one_orbit, routine_p, run_whole
 from jaxsplit.trees import PyTree
 
 _LOG = logging.getLogger("jaxsplit")
@@ -153,14 +153,16 @@ def _lower_region(context: Any, *operands: Any, jaxpr: Any, batch: Batch) -> Any
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _native_loop(context: Any, kernel: Kernel, size: int) -> Callable[..., Any]:
-    """A kernel has its lanes last, and native code has them first."""
+def _native_loop(context: Any, routine: Routine, size: int) -> Callable[..., Any]:
+    """A routine has its lanes last, and native code has them first."""
     if size > _MOST_NUMBERS:
         raise Unsupported(f"a step works on {size:,} numbers")
-    lanes, laned = kernel.lanes(context.avals_in), kernel.laned(context.avals_in)
+    lanes, laned = routine.lanes(context.avals_in), routine.laned(context.avals_in)
     results = ((0,) * len(lanes),) * len(context.avals_out)
     batch = Batch(lanes, tuple((0,) * has_lanes for has_lanes in laned), results)
-    call = _native_call(context, functools.partial(for_one_orbit, kernel, batch.orbits == 1), batch)
+    call = _native_call(
+        context, functools.partial(for_one_orbit, routine, batch.orbits == 1), batch
+    )
 
     def loop(*leaves: Any) -> list[Any]:
         pairs = zip(leaves, laned, strict=True)
@@ -170,14 +172,14 @@ def _native_loop(context: Any, kernel: Kernel, size: int) -> Callable[..., Any]:
     return loop
 
 
-def _lower_kernel(context: Any, *operands: Any, kernel: Kernel) -> Any:
+def _lower_routine(context: Any, *operands: Any, routine: Routine) -> Any:
     target = _Target.of(context)
-    function: Callable[..., Any] = functools.partial(run_in_parts, kernel=kernel)
+    function: Callable[..., Any] = functools.partial(run_in_parts, routine=routine)
     if target.is_partitioned:
-        function = functools.partial(run_whole, kernel=kernel, on_cpu=True)
-    if kernel.size is not None:
+        function = functools.partial(run_whole, routine=routine, on_cpu=True)
+    if routine.size is not None:
         try:
-            function = _native_loop(context, kernel, kernel.size)
+            function = _native_loop(context, routine, routine.size)
         except Unsupported as reason:
             _LOG.info("XLA takes a loop of steps, as %s", reason)
     is_plain = target.is_exported or not target.may_stop(ORBITS_AXIS, BODIES_AXIS)
@@ -185,24 +187,26 @@ def _lower_kernel(context: Any, *operands: Any, kernel: Kernel) -> Any:
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _lower_for_accelerator(context: Any, *operands: Any, kernel: Kernel) -> Any:
+def _lower_for_accelerator(context: Any, *operands: Any, routine: Routine) -> Any:
     def function(*leaves: Any) -> list[Any]:
-        return on_accelerator(*leaves, kernel=kernel, is_sharded=_Target.of(context).is_partitioned)
+        return on_accelerator(
+            *leaves, routine=routine, is_sharded=_Target.of(context).is_partitioned
+        )
 
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def on_accelerator(*leaves: Any, kernel: Kernel, is_sharded: bool = False) -> list[Any]:
-    """The kernel as a GPU or TPU gets it: in the scalar form if that can be, else as it stands."""
-    if kernel.size is not None:
+def on_accelerator(*leaves: Any, routine: Routine, is_sharded: bool = False) -> list[Any]:
+    """The routine as a GPU or TPU gets it: in the scalar form if that can be, else as it stands."""
+    if routine.size is not None:
         try:
-            _check_for_accelerator(kernel.size, kernel.lanes(leaves), is_sharded)
+            _check_for_accelerator(routine.size, routine.lanes(leaves), is_sharded)
             with _faults_left_to_xla():
-                jaxpr = jax.make_jaxpr(functools.partial(run_batch, kernel=kernel))(*leaves)
+                jaxpr = jax.make_jaxpr(functools.partial(run_batch, routine=routine))(*leaves)
             return jaxpr_as_fun(jaxpr)(*leaves)
         except Unsupported as reason:
             _LOG.info("an accelerator takes a loop of steps as it stands, as %s", reason)
-    return run_whole(*leaves, kernel=kernel)
+    return run_whole(*leaves, routine=routine)
 
 
 def _check_for_accelerator(size: int, lanes: tuple[int, ...], is_sharded: bool) -> None:
@@ -216,6 +220,6 @@ def _check_for_accelerator(size: int, lanes: tuple[int, ...], is_sharded: bool) 
         raise Unsupported("jit shards the batch, and not integrate_batch or shard_map")
 
 
-mlir.register_lowering(kernel_p, _lower_for_accelerator)
+mlir.register_lowering(routine_p, _lower_for_accelerator)
 mlir.register_lowering(region_p, _lower_region, "cpu")
-mlir.register_lowering(kernel_p, _lower_kernel, "cpu")
+mlir.register_lowering(routine_p, _lower_routine, "cpu")

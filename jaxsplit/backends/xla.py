@@ -6,24 +6,24 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxsplit.tracing.kernel import Kernel, run_whole
+from jaxsplit.tracing.routine import Routine, run_whole
 from jaxsplit.tracing.tiles import tiled, untiled
 
 _NUMBERS_AT_ONCE = 512  # with their temporaries, so many stay in the cache
 _LEAST_LANES = 64  # that are worth a vector loop, unless one state fills the vectors by itself
 
 
-def run_in_parts(*leaves: Any, kernel: Kernel) -> list[Any]:
-    """The kernel, for so many of its lanes at a time as the cache holds."""
-    (count,), laned = kernel.lanes(leaves) or (0,), kernel.laned(leaves)
-    fitting = _NUMBERS_AT_ONCE // kernel.size if kernel.size else count
+def run_in_parts(*leaves: Any, routine: Routine) -> list[Any]:
+    """The routine, for so many of its lanes at a time as the cache holds."""
+    (count,), laned = routine.lanes(leaves) or (0,), routine.laned(leaves)
+    fitting = _NUMBERS_AT_ONCE // routine.size if routine.size else count
     width = max(fitting, _LEAST_LANES) if fitting else 1
     if count <= width:
-        return run_whole(*leaves, kernel=kernel, on_cpu=True)
+        return run_whole(*leaves, routine=routine, on_cpu=True)
 
     def one_part(own: list[Any]) -> list[Any]:
         given = (leaf if part is None else part for leaf, part in zip(leaves, own, strict=True))
-        return run_whole(*given, kernel=kernel, on_cpu=True)
+        return run_whole(*given, routine=routine, on_cpu=True)
 
     parts = math.ceil(count / width)
     own = jax.tree.map(lambda leaf, has: leaf if has else None, list(leaves), laned)

@@ -18,7 +18,7 @@ from jaxsplit.orbits.kepler_guess import guessed_anomaly, stumpff_functions
 from jaxsplit.orbits.two_body import Conic, arc_of, stumpff_series
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
+from jaxsplit.tracing.routine import Lanes, Operands, Routine, slots_of
 from jaxsplit.trees import zeros_like
 
 # A period takes 9 moves on a circle, and more as e nears 1.
@@ -125,13 +125,13 @@ def _walk(on_cpu: bool, gm: Array, x_dot_v: Array, beta: Array, dt: Array) -> _P
 
 def _functions_after(*operands: Array) -> list[Array]:
     """s, G₂ and G₃ from gm, x·v, β and the time, on a conic that starts at r = 1."""
-    # As a kernel it is traced only for the device at hand, and only once its shapes are final.
+    # As a routine it is traced only for the device at hand, and only once its shapes are final.
     slots = slots_of(Operands(None, operands))
-    solve = Kernel(_solve, slots, list(slots.own[:3]), None, jvp=_solve_jvp, name="kepler")
+    solve = Routine(_solve, slots, list(slots.own[:3]), None, jvp=_solve_jvp, name="kepler")
     return solve(Operands(None, operands))
 
 
-def _solve_jvp(solve: Kernel, moving: Moving, tangents: list[Any]) -> tuple[Any, Any]:
+def _solve_jvp(solve: Routine, moving: Moving, tangents: list[Any]) -> tuple[Any, Any]:
     dots = Moving(zeros_like(moving.tree), moving.places).replaced(tangents).own
     conic, dt_dot = _unit_conic(*moving.tree.own[:3]), dots[3]
     conic_dot = Conic(dots[0], jnp.zeros_like(conic.r), *dots[1:3])

@@ -20,9 +20,9 @@ from jaxsplit.potentials.poisson import SPACING, Radial
 from jaxsplit.potentials.potential import Potential
 from jaxsplit.state import Solution, State
 from jaxsplit.tracing.compiling import compiled_for, own_settings
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.jaxprs import reads_first_input
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import row_at, shapes
 from jaxsplit.warn import warn
 
@@ -50,7 +50,7 @@ def _of_density(
             "the density changes in time: give times=, at which to expand it. For one moment t0, "
             "give lambda t, x: density(t0, x)"
         )
-    density = Flow.of(lambda t, x: source.like(zero, t, x), zero, origin)
+    density = Traced.of(lambda t, x: source.like(zero, t, x), zero, origin)
     times = zero[None] if times is None else times.astype(real)
     middle = shells.middle_of_density(density, times[len(times) // 2], scale).astype(real)
 

@@ -11,6 +11,7 @@ from jaxsplit.methods.catalogue import as_method
 from jaxsplit.methods.method import Method
 from jaxsplit.orbits.pairs import tight_pair
 from jaxsplit.state import State
+from jaxsplit.systems.system import System
 from jaxsplit.warn import warn
 
 DEFAULT_TOLERANCE = 1e-4
@@ -23,8 +24,8 @@ _ONE_DRIFT = Method("r2", 2, (1.0, 0.0), (1.0,))
 
 
 def has_long_steps(system: Any) -> bool:
-    """Whether it is such a system. Most runs need not import its class."""
-    return hasattr(system, "has_clock")
+    """Whether it is such a system. What is no system at all is refused elsewhere."""
+    return isinstance(system, System) and system.has_long_steps
 
 
 def on_shared_steps(system: Any) -> Any:

@@ -19,7 +19,7 @@ from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.error_parts import power
 from jaxsplit.stepping.advance import advance
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
-from jaxsplit.stepping.loop import Course, Position
+from jaxsplit.stepping.loop import Position, Task
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled_for
@@ -117,12 +117,10 @@ def _first_front(options: Options, job: Job) -> _Front:
     return _Front(position, t, abs(t_end - t), extent, t_end, status, status != Status.DONE)
 
 
-def _series(
-    adjoint: Adjoint, course: Course, position: Position, ts: Any
-) -> tuple[PyTree, Position]:
+def _series(adjoint: Adjoint, task: Task, position: Position, ts: Any) -> tuple[PyTree, Position]:
     """The series through the rows at the times `ts`, and the position after them."""
-    course = course._replace(targets=course.rule.targets(ts, position.node))
-    end, rows = advance(course, position, adjoint)
+    task = task._replace(targets=task.rule.targets(ts, position.node))
+    end, rows = advance(task, position, adjoint)
     return jax.tree.map(series_through, (rows["x"], rows["v"])), end
 
 
@@ -161,7 +159,7 @@ def _try_pieces(
     shortest = 64 * eps * (abs(t0) + abs(t_end))
     fit = functools.partial(_series, options.adjoint._replace(segments=count * (DEGREE + 1)))
 
-    course = Course(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
+    task = Task(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
 
     def attempt(old: _Front) -> tuple[_Front, _Piece]:
         rest = direction * (old.goal - old.t)
@@ -169,7 +167,7 @@ def _try_pieces(
         t = jnp.where(length == rest, old.goal, old.t + direction * length)
         ts = (old.t + (t - old.t) * nodes().astype(t.dtype)).at[-1].set(t)
         # At a rest point the motion is smooth on any piece, but its derivatives are not.
-        (series, end), probe = with_probe(fit, course, old.position, lax.stop_gradient(ts))
+        (series, end), probe = with_probe(fit, task, old.position, lax.stop_gradient(ts))
         still, probe = lax.stop_gradient((series, probe[0]))
         accuracy = tol
         if tol is None:

@@ -25,7 +25,7 @@ from jaxsplit.stepping.events.branches import has_jumps, may_have_switches
 from jaxsplit.stepping.events.switches import Switching, with_switches
 from jaxsplit.stepping.events.zeros import Condition, Sought, ZeroFinder, zero_at
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
-from jaxsplit.stepping.loop import Course, Position
+from jaxsplit.stepping.loop import Position, Task
 from jaxsplit.stepping.resume import Cursor, first_cursor, first_phase
 from jaxsplit.stepping.rule import Estimator, Node, StepRule
 from jaxsplit.stepping.stepper import Splitting, Stepper
@@ -34,8 +34,8 @@ from jaxsplit.stepping.watch import Watch
 from jaxsplit.systems.system import Phase, System, any_fault, in_working_precision
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import warning_when_differentiated
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, part_of, select
 
 
@@ -132,14 +132,14 @@ def _step_rule(options: Options, job: Job, stepper: Stepper, ready: Switching) -
         dt = jnp.where(span > 0, span, 1) / job.steps if job.dt is None else job.dt
         flows = cast(Splitting, stepper)
         estimator = Watch.of(flows, system.error_norm, t, phase) if options.check else Estimator()
-    events = Flow.of(system.fraction_allowed, phase, phase, t) if system.has_events else None
+    events = Traced.of(system.fraction_allowed, phase, phase, t) if system.has_events else None
     events = events if events and events.program.results else None
     if job.ts.size >= MANY_TIMES and isinstance(stepper, LeapfrogExtrapolator):
         return DenseSteps(t, dt, estimator, events, ready.limit, measure=system.error_norm)
     if job.tol is not None or events:
         return Tolerance(t, dt, estimator, events, ready.limit)
     if system.clock:
-        return TransformedSteps(t, dt, estimator, Flow.of(system.clock.elapsed, phase))
+        return TransformedSteps(t, dt, estimator, Traced.of(system.clock.elapsed, phase))
     return FixedSteps(t, dt, estimator)
 
 
@@ -180,14 +180,14 @@ def row_of(
     return jax.tree.map(functools.partial(_or_nan, ok), {**fields, "ok": ok})
 
 
-def row_maker(options: Options, job: Job, start: Start, rows: int) -> tuple[Flow, int]:
+def row_maker(options: Options, job: Job, start: Start, rows: int) -> tuple[Traced, int]:
     """`row(t, phase, ok)`, a row's fields of `Solution`, and its bytes. Too many are refused."""
 
     def row(t: Any, phase: Phase, ok: Any) -> dict[str, PyTree]:
         masses, fates = start.system.census(phase)
         return row_of(State(*start.system.leave(phase), t, fates), masses, job.save, ok)
 
-    flow = Flow.of(row, start.cursor.t0, start.cursor.phase, np.True_)
+    flow = Traced.of(row, start.cursor.t0, start.cursor.phase, np.True_)
     row_bytes = options.orbits * sum(a.size * a.dtype.itemsize for a in flow.program.results)
     check_room(rows, row_bytes, options.shards)
     return flow, row_bytes
@@ -210,13 +210,13 @@ def _run(options: Options, job: Job) -> tuple[Solution, Any]:
     if job.stop is not None:
         condition = Condition(job.stop, start.system)
         finder, position = start.with_finder(condition, Sought.after(t, ts, direction=-1))
-    course = Course(start.stepper, start.rule, start.rule.targets(ts, position.node), row, finder)
+    task = Task(start.stepper, start.rule, start.rule.targets(ts, position.node), row, finder)
     adjoint = options.adjoint._replace(orbits=options.orbits)
-    end, rows = go(course, position, adjoint)
+    end, rows = go(task, position, adjoint)
     rows = jax.tree.map(lambda a: a[: job.ts.size].reshape(job.ts.shape + a.shape[1:]), rows)
     final = start.final(end.node)
     if job.stop is not None:
-        has_stopped, last = end.status == Status.STOPPED, part_of(course.targets, -1)
+        has_stopped, last = end.status == Status.STOPPED, part_of(task.targets, -1)
         zero = zero_at(condition, start.stepper, start.rule, adjoint, last, end.node, has_stopped)
         there = *start.system.leave(zero.phase), zero.t
         x, v, t = select(has_stopped, there, (final.x, final.v, final.t))

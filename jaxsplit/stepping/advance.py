@@ -1,6 +1,6 @@
 """The loop as one operation that JAX can batch, and differentiate in both modes.
 
-For values alone, one kernel visits all the targets. For derivatives it visits a group of them at a
+For values alone, one routine visits all the targets. For derivatives it visits a group of them at a
 time and keeps the last node before each, and the segments between those get their derivatives.
 On a CPU, which waits for nothing, a group of one is the quickest to compile and to run.
 """
@@ -21,7 +21,7 @@ from jaxsplit.stepping.derivatives.adjoints import (
     differentiable_chain,
 )
 from jaxsplit.stepping.derivatives.chain import own_numbers
-from jaxsplit.stepping.loop import Course, Position, Visit, integration_loop
+from jaxsplit.stepping.loop import Arrival, Position, Task, integration_loop
 from jaxsplit.stepping.root_finding import Root, at_root
 from jaxsplit.stepping.rule import Proposal, Target
 from jaxsplit.stepping.stepper import Tick
@@ -29,55 +29,55 @@ from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import is_on_cpu
 from jaxsplit.tracing.differentiation import call_with_equivalent
-from jaxsplit.tracing.kernel import Kernel, Operands, Slot, slots_of
+from jaxsplit.tracing.routine import Operands, Routine, Slot, slots_of
 from jaxsplit.trees import PyTree, part_of, select, size_of
 
 # A group's nodes are all held at once, even where `save=` keeps little of each.
 _MOST_TARGETS, _MOST_NUMBERS = 128, 2**22
 
 
-def _kernel(course: Course, start: Position, origin: PyTree = None, name: str = "loop") -> Kernel:
+def _routine(task: Task, start: Position, origin: PyTree = None, name: str = "loop") -> Routine:
     size, node = size_of(start.node.phase), slots_of(start.node.bare())
-    real, truth = slots_of(course.rule.dt), Slot((), np.dtype(bool))
-    visit = Visit(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
-    row = visit if course.row is None else course.row.result_types
-    rows = jax.tree.map(lambda a: Slot((len(course.targets.t), *a.shape), a.dtype), row)
+    real, truth = slots_of(task.rule.dt), Slot((), np.dtype(bool))
+    arrival = Arrival(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
+    row = arrival if task.row is None else task.row.result_types
+    rows = jax.tree.map(lambda a: Slot((len(task.targets.t), *a.shape), a.dtype), row)
     run = functools.partial(integration_loop, size, row)
-    operands = Operands(course, (start, origin))
-    return Kernel(run, slots_of(operands), (slots_of(start), rows), size, name=name)
+    operands = Operands(task, (start, origin))
+    return Routine(run, slots_of(operands), (slots_of(start), rows), size, name=name)
 
 
-def advance(course: Course, start: Position, adjoint: Adjoint) -> tuple[Position, PyTree]:
+def advance(task: Task, start: Position, adjoint: Adjoint) -> tuple[Position, PyTree]:
     """Visit all the targets. Gives the position after the last, and a row for each."""
-    kernel = _kernel(course, start, name=adjoint.sweep.__name__)
+    routine = _routine(task, start, name=adjoint.sweep.__name__)
     return call_with_equivalent(
-        kernel, lambda course, own: in_groups(course, own[0], adjoint), course, (start, None)
+        routine, lambda task, own: in_groups(task, own[0], adjoint), task, (start, None)
     )
 
 
 def reach(
-    course: Course, start: Position, targets: Target, origin: PyTree = None
-) -> tuple[Position, Visit]:
-    """Go to these targets, with no derivatives. The visits are in the same order."""
+    task: Task, start: Position, targets: Target, origin: PyTree = None
+) -> tuple[Position, Arrival]:
+    """Go to these targets, with no derivatives. The arrivals are in the same order."""
     targets = targets._replace(row=np.arange(len(targets.t), dtype="int32"))
-    course = course._replace(targets=targets, row=None)
-    return _kernel(course, start, origin)(lax.stop_gradient(Operands(course, (start, origin))))
+    task = task._replace(targets=targets, row=None)
+    return _routine(task, start, origin)(lax.stop_gradient(Operands(task, (start, origin))))
 
 
 def in_groups(
-    course: Course, start: Position, adjoint: Adjoint, report: Callable[..., None] | None = None
+    task: Task, start: Position, adjoint: Adjoint, report: Callable[..., None] | None = None
 ) -> tuple[Position, PyTree]:
     """As `advance`, in a form that JAX differentiates. `report(number, groups)` follows each."""
-    count, targets = len(course.targets.t), course.targets
+    count, targets = len(task.targets.t), task.targets
     most = min(_MOST_TARGETS, _MOST_NUMBERS // (size_of(start.node.phase) * adjoint.orbits))
     groups = count if report or is_on_cpu() else -(-count // max(1, most))
     visits = np.arange(groups * -(-count // groups))
     if len(visits) > count:  # the last target fills the last group
         targets = part_of(targets, np.minimum(visits, count - 1))
         targets = targets._replace(turns_back=targets.turns_back & (visits < count))
-        targets = course.rule.planned(targets, start.node)
+        targets = task.rule.planned(targets, start.node)
     targets = jax.tree.map(lambda column: column.reshape(groups, -1), targets)
-    visit = functools.partial(_with_derivatives, course, adjoint._replace(segments=groups))
+    visit = functools.partial(_with_derivatives, task, adjoint._replace(segments=groups))
     origin = start[:2] if 1 < groups < count else None
 
     def visit_group(position: Position, numbered: tuple[Any, Target]) -> tuple[Position, PyTree]:
@@ -94,16 +94,16 @@ def in_groups(
         rows = jax.tree.map(lambda column: column.reshape(len(visits), *column.shape[2:]), rows)
     if count == 1:
         return position, rows
-    visit_of = jnp.zeros(count, "int32").at[course.targets.row].set(visits[:count].astype("int32"))
+    visit_of = jnp.zeros(count, "int32").at[task.targets.row].set(visits[:count].astype("int32"))
     return position, part_of(rows, visit_of)
 
 
 def _with_derivatives(
-    course: Course, adjoint: Adjoint, start: Position, targets: Target, origin: PyTree
+    task: Task, adjoint: Adjoint, start: Position, targets: Target, origin: PyTree
 ) -> tuple[Position, PyTree]:
     """The position after a group of targets, and their rows, as functions of the two starts."""
-    rule, stepper = course.rule, course.stepper
-    position, visits = reach(course, start, targets, origin)
+    rule, stepper = task.rule, task.stepper
+    position, arrivals = reach(task, start, targets, origin)
     first, returned = (node.bare() for node in (start.node, (origin or start)[0]))
     count = len(targets.t)
     turns_back = targets.turns_back & (np.arange(count) > 0)
@@ -118,15 +118,17 @@ def _with_derivatives(
         pairs = jnp.stack([jnp.broadcast_to(a, (count, *shape)) for a in both], 1)
         return pairs.reshape(2 * count, *shape)
 
-    nodes = (node._replace(phase=None) for node in (first, returned, visits.node))  # type: ignore[arg-type]
-    whole = rule.segment(stepper, jax.tree.map(before_each, *nodes), visits.node, targets)
-    side = rule.side_segment(stepper, visits.node, targets, None)
+    nodes = (node._replace(phase=None) for node in (first, returned, arrivals.node))  # type: ignore[arg-type]
+    whole = rule.segment(stepper, jax.tree.map(before_each, *nodes), arrivals.node, targets)
+    side = rule.side_segment(stepper, arrivals.node, targets, None)
     # A side step whose length was searched for gets its derivatives afterwards.
     is_searched = rule.miss(part_of(targets, 0), first.phase) is not None
-    side = side.taken_if(visits.ok & (not is_searched))
+    side = side.taken_if(arrivals.ok & (not is_searched))
     side = side if targets.is_waypoint is None else side.taken_if(~targets.is_waypoint)
     own = jax.tree.map(in_turn, own_numbers(whole), own_numbers(side))
-    ends = jax.tree.map(in_turn, visits.node.phase, (visits.node if is_searched else visits).phase)
+    ends = jax.tree.map(
+        in_turn, arrivals.node.phase, (arrivals.node if is_searched else arrivals).phase
+    )
 
     def follow(phase: Phase, link: tuple[Any, Phase]) -> tuple[Phase, Phase]:
         segment = dataclasses.replace(whole, **link[0])
@@ -140,9 +142,9 @@ def _with_derivatives(
         phases = differentiable_chain(links, in_turn(turns_back, False), starts, ends, adjoint)
     there = part_of(phases, slice(1, None, 2))
     if is_searched:
-        there = _for_each(functools.partial(_at_target, course, adjoint), targets, visits, there)
+        there = _for_each(functools.partial(_at_target, task, adjoint), targets, arrivals, there)
     node = position.node._replace(phase=part_of(phases, -2))
-    return position._replace(node=node), _for_each(course.row, targets.t, there, visits.ok)
+    return position._replace(node=node), _for_each(task.row, targets.t, there, arrivals.ok)
 
 
 def _for_each(function: Any, *columns: PyTree) -> PyTree:
@@ -152,9 +154,9 @@ def _for_each(function: Any, *columns: PyTree) -> PyTree:
 
 
 def _at_target(
-    course: Course, adjoint: Adjoint, target: Target, visit: Visit, phase: Phase
+    task: Task, adjoint: Adjoint, target: Target, arrival: Arrival, phase: Phase
 ) -> Phase:
     """The end of a side step that was searched for, as a function of the phase at its node."""
-    side = course.rule.side_segment(course.stepper, visit.node, target, None)
-    root = Root(lax.stop_gradient(visit.proposal.tick.h), visit.phase, visit.ok)
-    return at_root(adjoint, side, course.rule.miss(target, visit.phase), phase, root).phase
+    side = task.rule.side_segment(task.stepper, arrival.node, target, None)
+    root = Root(lax.stop_gradient(arrival.proposal.tick.h), arrival.phase, arrival.ok)
+    return at_root(adjoint, side, task.rule.miss(target, arrival.phase), phase, root).phase

@@ -33,9 +33,9 @@ from jaxsplit.stepping.rule import Estimator, Node, Proposal, Trial
 from jaxsplit.stepping.stepper import Splitting, Stepper, Tick
 from jaxsplit.systems.system import Equation, ErrorNorm, Phase, System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import functions_in
 from jaxsplit.tracing.jaxprs import reads_first_input
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, pytree, select, static
 
 # An error in speed grows into one of phase, some tens of times as large in one turn.
@@ -238,7 +238,7 @@ class ErrorEstimator(Estimator):
     """
 
     tol: Any
-    judge: Flow  # (tick's t and h, start, end, evidence, recent step, peaks) -> Estimate
+    judge: Traced  # (tick's t and h, start, end, evidence, recent step, peaks) -> Estimate
     order: int = static()  # an error over a change falls as this power of the step
     parts: int = static()  # into how many steps of the method a step is divided
     weights: tuple[complex, ...] | None = static()
@@ -256,7 +256,7 @@ class ErrorEstimator(Estimator):
         else:
             way = _by_splitting(cast(Splitting, stepper), measure, t, phase)
         judge = _Judge(way, Gauge(measure, size_exponent(t.dtype)), tol)
-        flow = Flow.of(judge.__call__, t, t, phase, phase, way.evidence, t, [t] * way.part_count)
+        flow = Traced.of(judge.__call__, t, t, phase, phase, way.evidence, t, [t] * way.part_count)
         may_jump = bool(functions_in(system)) and not measure.force_error
         return cls(tol, flow, way.order, way.parts, way.weights, may_jump)
 

@@ -13,7 +13,7 @@ from jaxsplit.stepping.rule import Estimator, Node, Proposal, Review, StepRule, 
 from jaxsplit.stepping.segments import EqualSteps
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
-from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import pytree, select
 
 _DONE, _NON_FINITE = np.int32(Status.DONE), np.int32(Status.NON_FINITE)
@@ -92,7 +92,7 @@ class TransformedSteps(StepRule):
     t0: Any
     dt: Any
     estimator: Estimator
-    clock: Flow  # the physical time that has elapsed at a phase
+    clock: Traced  # the physical time that has elapsed at a phase
 
     segment = FixedSteps.segment
 
@@ -109,8 +109,8 @@ class TransformedSteps(StepRule):
     def _rounding(self, target: Target) -> Any:
         return 4 * jnp.finfo(self.dt.dtype).eps * abs(target.elapsed)
 
-    def miss(self, target: Target, phase: Phase) -> Flow:
-        return Flow.of(lambda t, phase: self._lateness(target, phase), self.t0, phase)
+    def miss(self, target: Target, phase: Phase) -> Traced:
+        return Traced.of(lambda t, phase: self._lateness(target, phase), self.t0, phase)
 
     def aim(self, node: Node, target: Target) -> Bracket:
         return root_finding.whole_step(self._lateness(target, node.phase), self._rounding(target))

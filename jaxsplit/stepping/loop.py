@@ -20,22 +20,22 @@ from jaxsplit.stepping.segments import block_length
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.flow import Flow
-from jaxsplit.tracing.kernel import Lanes, Operands
+from jaxsplit.tracing.routine import Lanes, Operands
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, part_of, row_at, select, with_row
 
 
-class Course(NamedTuple):
+class Task(NamedTuple):
     """What a run is to do.
 
-    `row(t, phase, ok)` is what to keep of a target; with `None`, it is the whole `Visit`. The run
+    `row(t, phase, ok)` is what to keep of a target; with `None`, it is the whole `Arrival`. The run
     is `STOPPED` at the node before the first zero that the `finder` seeks.
     """
 
     stepper: Stepper
     rule: StepRule
     targets: Target
-    row: Flow | None
+    row: Traced | None
     finder: ZeroFinder | None = None
 
     @property
@@ -56,7 +56,7 @@ class Position(NamedTuple):
     largest_errors: PyTree
 
 
-class Visit(NamedTuple):
+class Arrival(NamedTuple):
     """How a target was reached, or missed."""
 
     phase: Phase
@@ -67,7 +67,7 @@ class Visit(NamedTuple):
 
 class _Carry(NamedTuple):
     position: Position
-    visit: Any  # the number of targets recorded
+    recorded: Any  # the number of targets
     target: Target
     approach: PyTree
     arrived: Any
@@ -77,13 +77,13 @@ class _Carry(NamedTuple):
 
 
 def _for_all_lanes(condition: Any, carry: _Carry) -> Any:
-    """The condition in the shape of `visit`: of all the lanes together, if they share it."""
-    return condition.all() if condition.ndim > carry.visit.ndim else condition
+    """The condition in the shape of `recorded`: of all the lanes together, if they share it."""
+    return condition.all() if condition.ndim > carry.recorded.ndim else condition
 
 
-def _is_ready(course: Course, carry: _Carry) -> Any:
+def _is_ready(task: Task, carry: _Carry) -> Any:
     """Whether the present target can be recorded: it is reached, or it is out of reach."""
-    tick, is_side_step = course.rule.propose(carry.position.node, carry.target, carry.approach)
+    tick, is_side_step = task.rule.propose(carry.position.node, carry.target, carry.approach)
     has_failed = _for_all_lanes(carry.position.status != Status.DONE, carry)
     is_there = tick.h == 0
     if carry.target.is_waypoint is not None:
@@ -91,9 +91,9 @@ def _is_ready(course: Course, carry: _Carry) -> Any:
     return carry.arrived | has_failed | (is_side_step & is_there)
 
 
-def _tried(course: Course, node: Node, target: Target, approach: PyTree) -> tuple[Any, ...]:
+def _tried(task: Task, node: Node, target: Target, approach: PyTree) -> tuple[Any, ...]:
     """The rule's proposal, the trial, its review, and the search for zeros after it."""
-    stepper, rule, finder = course.stepper, course.rule, course.finder
+    stepper, rule, finder = task.stepper, task.rule, task.finder
     proposal = rule.propose(node, target, approach)
     tick = finder.tick(stepper, proposal.tick, node.search) if finder else proposal.tick
     trial = rule.estimator.step(stepper, tick, node)
@@ -104,18 +104,18 @@ def _tried(course: Course, node: Node, target: Target, approach: PyTree) -> tupl
     return proposal, trial, *finder.review(stepper, proposal.tick, node, approach, trial, review)
 
 
-def _turn(course: Course, carry: _Carry) -> _Carry:
+def _turn(task: Task, carry: _Carry) -> _Carry:
     """Try one step. A lane that is ready, or has finished, is left as it is."""
     old, node, is_inside = carry.position, carry.position.node, None
     approach = carry.approach
     if carry.may_interpolate is not None:
-        is_inside = carry.may_interpolate & cast(DenseSteps, course.rule).is_inside(
+        is_inside = carry.may_interpolate & cast(DenseSteps, task.rule).is_inside(
             node, carry.target
         )
         approach |= is_inside
-    proposal, trial, review, search = _tried(course, node, carry.target, approach)
+    proposal, trial, review, search = _tried(task, node, carry.target, approach)
 
-    is_moving = ~_is_ready(course, carry) & (carry.visit < len(course.targets.t))
+    is_moving = ~_is_ready(task, carry) & (carry.recorded < len(task.targets.t))
     is_active = is_moving & (old.status == Status.DONE)
     is_sound = is_active & (review.status == Status.DONE)
     advances = is_sound & review.accepted
@@ -125,7 +125,7 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
         branch_change = branch_change._replace(
             branches=select(advances, branch_change.branches, kept)
         )
-    end = course.stepper.jumped(proposal.tick._replace(branch_change=branch_change), trial.phase)
+    end = task.stepper.jumped(proposal.tick._replace(branch_change=branch_change), trial.phase)
     node = Node(
         select(advances, end, node.phase),
         node.index + carry.target.direction * advances,
@@ -138,13 +138,13 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
         node=node,
         status=jnp.where(is_active, review.status, old.status),
         steps=old.steps + advances,
-        largest_errors=course.rule.estimator.recorded(old.largest_errors, trial, proposal, counts),
+        largest_errors=task.rule.estimator.recorded(old.largest_errors, trial, proposal, counts),
     )
-    goes_on = is_moving if course.shares_steps else is_sound
+    goes_on = is_moving if task.shares_steps else is_sound
     carry = carry._replace(arrived=carry.arrived | (goes_on & review.arrives), trial=trial.phase)
     if is_inside is not None:
         # A step whose targets cannot be interpolated is taken again, after side steps to them.
-        carry, is_done = _interpolated(course, proposal.tick, carry, is_inside & advances)
+        carry, is_done = _interpolated(task, proposal.tick, carry, is_inside & advances)
         is_walking = search is not None and search.following < jnp.inf
         fails = is_inside & ~is_done & (advances | ~is_sound | is_walking)
         position = select(fails | (is_done & carry.arrived), old, position)
@@ -155,53 +155,57 @@ def _turn(course: Course, carry: _Carry) -> _Carry:
     )
 
 
-def _interpolated(course: Course, tick: Tick, carry: _Carry, is_wanted: Any) -> tuple[_Carry, Any]:
+def _interpolated(task: Task, tick: Tick, carry: _Carry, is_wanted: Any) -> tuple[_Carry, Any]:
     """Write the rows inside the step that was just tried, and tell whether that could be done.
 
     A single target is only reached.
     """
-    rule, node, first = cast(DenseSteps, course.rule), carry.position.node, carry.target
+    rule, node, first = cast(DenseSteps, task.rule), carry.position.node, carry.target
 
     def reach(curve: Interpolant, is_accurate: Any, old: _Carry) -> _Carry:
         return old._replace(trial=curve(rule.rest(node, first.elapsed)), arrived=is_accurate)
 
     def write_all(curve: Interpolant, is_accurate: Any, old: _Carry) -> _Carry:
-        def target_at(visit: Any) -> Target:
+        def target_at(recorded: Any) -> Target:
             """All are on one side, so less need be looked up."""
-            own = _target_at(course.targets, visit)
+            own = _target_at(task.targets, recorded)
             return own._replace(
                 direction=first.direction, plan=first.plan._replace(gap=own.plan.gap)
             )
 
         def write(state: tuple[Any, Target, PyTree]) -> tuple[Any, Target, PyTree]:
-            visit, target, rows = state
-            row = course.row(target.t, curve(rule.rest(node, target.elapsed)), np.True_)  # type: ignore[misc]
-            return visit + 1, target_at(visit + 1), with_row(rows, row, target.row)
+            recorded, target, rows = state
+            row = task.row(target.t, curve(rule.rest(node, target.elapsed)), np.True_)  # type: ignore[misc]
+            return recorded + 1, target_at(recorded + 1), with_row(rows, row, target.row)
 
-        visit, target, rows = loops.while_loop(
-            lambda s: is_accurate & rule.is_inside(node, s[1]), write, (old.visit, first, old.rows)
+        recorded, target, rows = loops.while_loop(
+            lambda s: is_accurate & rule.is_inside(node, s[1]),
+            write,
+            (old.recorded, first, old.rows),
         )
-        return old._replace(visit=visit, target=target._replace(turns_back=np.False_), rows=rows)
+        return old._replace(
+            recorded=recorded, target=target._replace(turns_back=np.False_), rows=rows
+        )
 
-    use, step = reach if len(course.targets.t) == 1 else write_all, (tick, node.phase, carry.trial)
-    return rule.with_interpolant(course.stepper, step, is_wanted, use, carry)  # type: ignore[arg-type]
+    use, step = reach if len(task.targets.t) == 1 else write_all, (tick, node.phase, carry.trial)
+    return rule.with_interpolant(task.stepper, step, is_wanted, use, carry)  # type: ignore[arg-type]
 
 
-def _target_at(targets: Target, visit: Any) -> Target:
-    """Target number `visit`, which may differ between the lanes."""
+def _target_at(targets: Target, recorded: Any) -> Target:
+    """Target number `recorded`, which may differ between the lanes."""
 
     def pick(column: jax.Array) -> jax.Array:
-        if len(column) == 1 or not visit.ndim:
-            return row_at(column, visit.ravel()[0])
-        lanes = () if column.ndim == 1 else (jnp.arange(len(visit)),)
-        return column.at[visit, *lanes].get(mode="clip")
+        if len(column) == 1 or not recorded.ndim:
+            return row_at(column, recorded.ravel()[0])
+        lanes = () if column.ndim == 1 else (jnp.arange(len(recorded)),)
+        return column.at[recorded, *lanes].get(mode="clip")
 
     return jax.tree.map(pick, targets)
 
 
 def _written(rows: jax.Array, row: jax.Array, carry: _Carry, ready: Any) -> jax.Array:
     """`rows` with the lanes that are ready filled in. It has its lanes first if they go apart."""
-    if not carry.visit.ndim:
+    if not carry.recorded.ndim:
         return with_row(
             rows, jnp.where(ready, row, row_at(rows, carry.target.row)), carry.target.row
         )
@@ -210,108 +214,108 @@ def _written(rows: jax.Array, row: jax.Array, carry: _Carry, ready: Any) -> jax.
     return rows.at[lanes, place].set(jnp.moveaxis(row, -1, 0), mode="drop", unique_indices=True)
 
 
-def _visit(course: Course, carry: _Carry, phase: Phase) -> Visit:
+def _arrival(task: Task, carry: _Carry, phase: Phase) -> Arrival:
     node, ok = carry.position.node, carry.position.status == Status.DONE
-    approach = node.index if course.shares_steps else carry.approach  # the shared one ran on
-    proposal = course.rule.propose(node, carry.target, approach)
+    approach = node.index if task.shares_steps else carry.approach  # the shared one ran on
+    proposal = task.rule.propose(node, carry.target, approach)
     proposal = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ok.shape), proposal)
-    return Visit(select(ok, phase, node.phase), ok, node.bare(), proposal)
+    return Arrival(select(ok, phase, node.phase), ok, node.bare(), proposal)
 
 
-def _record(course: Course, origin: PyTree, carry: _Carry) -> _Carry:
+def _record(task: Task, origin: PyTree, carry: _Carry) -> _Carry:
     """Write the rows that are ready, and aim those lanes at their next targets."""
-    count, old = len(course.targets.t), carry.position
-    ready, ok = _is_ready(course, carry) & (carry.visit < count), old.status == Status.DONE
+    count, old = len(task.targets.t), carry.position
+    ready, ok = _is_ready(task, carry) & (carry.recorded < count), old.status == Status.DONE
     phase = select(carry.arrived, carry.trial, old.node.phase)
-    if course.row is not None:
-        row = course.row(carry.target.t, phase, ok)
+    if task.row is not None:
+        row = task.row(carry.target.t, phase, ok)
     else:
-        row = phase if count == 1 else _visit(course, carry, phase)
+        row = phase if count == 1 else _arrival(task, carry, phase)
     rows = jax.tree.map(lambda a, b: _written(a, b, carry, ready), carry.rows, row)
     position = old._replace(
         failure=jnp.where(ready & ~ok, old.status, old.failure),
-        failure_time=jnp.where(ready & ~ok, course.rule.elapsed(old.node), old.failure_time),
+        failure_time=jnp.where(ready & ~ok, task.rule.elapsed(old.node), old.failure_time),
         side_steps=jnp.where(ready, ok & carry.arrived, old.side_steps),
     )
-    carry = carry._replace(position=position, visit=carry.visit + ready, rows=rows)
+    carry = carry._replace(position=position, recorded=carry.recorded + ready, rows=rows)
     if count == 1:
         return carry
-    moves_on = ready & (carry.visit < count)
-    target = _target_at(course.targets, carry.visit)
+    moves_on = ready & (carry.recorded < count)
+    target = _target_at(task.targets, carry.recorded)
     turns_back = moves_on & target.turns_back
     node, status = select(turns_back, origin, position[:2])
     return carry._replace(
         position=position._replace(node=node, status=status),
         target=target,
-        approach=select(moves_on, course.rule.aim(node, target), carry.approach),
+        approach=select(moves_on, task.rule.aim(node, target), carry.approach),
         arrived=carry.arrived & ~moves_on,
         may_interpolate=jax.tree.map(lambda may: may | turns_back, carry.may_interpolate),
     )
 
 
-def _advance(course: Course, origin: PyTree, block: int, carry: _Carry) -> _Carry:
+def _advance(task: Task, origin: PyTree, block: int, carry: _Carry) -> _Carry:
     """Go on to the end."""
-    count = len(course.targets.t)
+    count = len(task.targets.t)
 
     def keeps_stepping(carry: _Carry) -> Any:
-        ready = _is_ready(course, carry)
+        ready = _is_ready(task, carry)
         if not ready.ndim:
             return ~ready
         # A lane that has reached its last target can wait; one with more to do is served at once.
-        waits = (ready & (carry.visit < count - 1)).any() if count > 1 else np.False_
-        return (~ready & (carry.visit < count)).any() & ~waits
+        waits = (ready & (carry.recorded < count - 1)).any() if count > 1 else np.False_
+        return (~ready & (carry.recorded < count)).any() & ~waits
 
     # On an accelerator, asking whether a row is ready would cost a wait for the host at each one.
     inner, outer = (block, 1) if count == 1 else (1, block)
-    turn = functools.partial(_turn, course)
+    turn = functools.partial(_turn, task)
 
     def step_and_record(carry: _Carry) -> _Carry:
         if outer > 1:
-            return _record(course, origin, turn(carry))
+            return _record(task, origin, turn(carry))
         # The steps are spared the rows, unless they write them.
         rows, writes = carry.rows, carry.may_interpolate is not None and count > 1
         carry = loops.steps(
             keeps_stepping, turn, carry if writes else carry._replace(rows=None), inner, True
         )
-        return _record(course, origin, carry if writes else carry._replace(rows=rows))
+        return _record(task, origin, carry if writes else carry._replace(rows=rows))
 
     if count == 1:
         return step_and_record(carry)
-    return loops.repeat(lambda carry: (carry.visit < count).any(), step_and_record, carry, outer)
+    return loops.repeat(lambda carry: (carry.recorded < count).any(), step_and_record, carry, outer)
 
 
 def integration_loop(
     size: int, row: PyTree, lanes: Lanes, operands: Operands
 ) -> tuple[Position, PyTree]:
-    """Run a `Course` from a `Position`, whose phase has `size` numbers in each lane.
+    """Run a `Task` from a `Position`, whose phase has `size` numbers in each lane.
 
     The operands also give the node and the status to turn back to, or `None` for those at the
     start. Each target gets a row in the form of the slots `row`.
     """
-    course, (start, origin) = operands.shared, operands.own
+    task, (start, origin) = operands.shared, operands.own
     origin = origin or start[:2]
-    rule, count = course.rule, len(course.targets.t)
-    own_pace = not course.shares_steps or any(jax.tree.leaves(lanes.present.shared.targets))
+    rule, count = task.rule, len(task.targets.t)
+    own_pace = not task.shares_steps or any(jax.tree.leaves(lanes.present.shared.targets))
     paces = lanes.shape if own_pace else ()
 
     def for_each_pace(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, paces), tree)
 
-    visit = jnp.zeros(paces, "int32")
-    target = _target_at(course.targets, visit)
+    recorded = jnp.zeros(paces, "int32")
+    target = _target_at(task.targets, recorded)
     approach = for_each_pace(rule.aim(start.node, target))
-    # Of a single visit, all but the phase can be read at the end.
-    is_single = course.row is None and count == 1
+    # Of a single arrival, all but the phase can be read at the end.
+    is_single = task.row is None and count == 1
     row = row.phase if is_single else row
     before, after = ((*paces, count), ()) if paces else ((count,), lanes.shape)
     rows = jax.tree.map(lambda slot: jnp.zeros(before + slot.shape + after, slot.dtype), row)
     # XLA's lanes would all pay for the interpolant of any one, and an accelerator would wait.
     interpolates = isinstance(rule, DenseSteps) and lanes.on_cpu and not lanes.shape
-    interpolates &= course.row is not None or count == 1
-    own = visit > 0, start.node.phase, np.True_ if interpolates else None, rows
-    carry = _Carry(start, visit, for_each_pace(target), approach, *own)
-    carry = _advance(course, origin, block_length(course.stepper, size, lanes.on_cpu), carry)
+    interpolates &= task.row is not None or count == 1
+    own = recorded > 0, start.node.phase, np.True_ if interpolates else None, rows
+    carry = _Carry(start, recorded, for_each_pace(target), approach, *own)
+    carry = _advance(task, origin, block_length(task.stepper, size, lanes.on_cpu), carry)
     rows = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), carry.rows) if paces else carry.rows
     if is_single:
-        rows = part_of(_visit(course, carry, part_of(rows, 0)), None)
+        rows = part_of(_arrival(task, carry, part_of(rows, 0)), None)
     return carry.position, rows

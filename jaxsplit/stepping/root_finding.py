@@ -11,7 +11,7 @@ from jaxsplit.stepping.derivatives.adjoints import Adjoint, differentiable, sing
 from jaxsplit.stepping.segments import EqualSteps, Segment
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import select, zeros_like
 
 _SECANT_TRIES = 12  # a simple zero needs about six; after these, bisection finishes the search
@@ -82,7 +82,7 @@ class Root(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def at_root(adjoint: Adjoint, step: Segment, function: Flow, phase: Phase, root: Root) -> Root:
+def at_root(adjoint: Adjoint, step: Segment, function: Traced, phase: Phase, root: Root) -> Root:
     """`root`, with the derivatives that keep `function(t, phase)` at zero there.
 
     This is the one rule for the time of a zero. `step` is any side step from `phase`.

@@ -144,7 +144,7 @@ class StepRule:
         raise NotImplementedError
 
     def miss(self, target: Target, phase: Phase) -> Any:
-        """`None` if that side step ends on the target; else a `Flow` that is 0 where it passes."""
+        """`None` if that side step ends on the target; else a function that is 0 there."""
         return None
 
 

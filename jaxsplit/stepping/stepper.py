@@ -15,11 +15,11 @@ from jaxsplit.models import refuse_foreign
 from jaxsplit.state import Status
 from jaxsplit.systems.system import Equation, Phase, Span, System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import rewritten
 from jaxsplit.tracing.jaxprs import reads_first_input
 from jaxsplit.tracing.passes.continuation import continued
 from jaxsplit.tracing.passes.powers import with_fast_powers
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import (
     PyTree,
     added,
@@ -131,9 +131,9 @@ class Stepper:
     Subclasses are `pytree` classes, whose leaves are all the traced numbers that a step reads.
     """
 
-    status: Flow
-    jump: Flow | None
-    switched: Flow | None  # see `Switching.changed`
+    status: Traced
+    jump: Traced | None
+    switched: Traced | None  # see `Switching.changed`
     method: Method
     dtype: np.dtype
     in_physical_time: bool = True
@@ -169,7 +169,7 @@ class Stepper:
         return loops.scan(lambda p, j: (self.step(tick.part(j, parts), p), None), phase, numbers)[0]
 
 
-def shared_flows(system: System, t: Any, phase: Phase) -> tuple[Flow, Flow | None]:
+def shared_flows(system: System, t: Any, phase: Phase) -> tuple[Traced, Traced | None]:
     """The `status` and the `jump` of any stepper."""
 
     def status(before: Phase, after: Phase, h: Any) -> jax.Array:
@@ -177,27 +177,27 @@ def shared_flows(system: System, t: Any, phase: Phase) -> tuple[Flow, Flow | Non
         broken = (own == Status.DONE) & ~all_finite(after.replace(lost=None))
         return jnp.where(broken, np.int32(Status.NON_FINITE), own)
 
-    jump = Flow.of(system.jump, t, phase) if system.has_events else None
-    return Flow.of(status, phase, phase, t), jump
+    jump = Traced.of(system.jump, t, phase) if system.has_events else None
+    return Traced.of(status, phase, phase, t), jump
 
 
 @pytree
 class Splitting(Stepper):
     """The system's drifts and kicks, in the method's order."""
 
-    reset: Flow
-    drift: Flow
-    field: Flow
-    kick: Flow
-    status: Flow
-    jump: Flow | None
-    defect: Flow | None  # see `ErrorNorm.defect`; here, so that it moves with the other flows
-    kick_weight: Flow | None
+    reset: Traced
+    drift: Traced
+    field: Traced
+    kick: Traced
+    status: Traced
+    jump: Traced | None
+    defect: Traced | None  # see `ErrorNorm.defect`; here, so that it moves with the other flows
+    kick_weight: Traced | None
     method: Method = static()
     kind: str = static()
     in_physical_time: bool = static()
     dtype: np.dtype = static()
-    switched: Flow | None = None
+    switched: Traced | None = None
 
     @classmethod
     def of(cls, system: System, method: Method, t: jax.Array, phase: Phase) -> Self:
@@ -210,17 +210,16 @@ class Splitting(Stepper):
         real = rewritten(system, with_fast_powers)
         inside = rewritten(system, continued) if method.is_complex else real
         z, moving = _to_complex((t, phase)) if method.is_complex else (t, phase)
-        field = Flow.of(inside.field, z, moving)
+        field = Traced.of(inside.field, z, moving)
         defect = real.error_norm.defect
-        has_weight = type(system).kick_weight is not System.kick_weight
         return cls(
-            Flow.of(real.reset, t, phase),
-            Flow.of(inside.drift, z, moving, z),
+            Traced.of(real.reset, t, phase),
+            Traced.of(inside.drift, z, moving, z),
             field,
-            Flow.of(inside.kick, z, moving, field.blank(), Span(z, z, z)),
+            Traced.of(inside.kick, z, moving, field.blank(), Span(z, z, z)),
             *shared_flows(real, t, phase),
-            defect and Flow.of(defect, t, phase),
-            Flow.of(inside.kick_weight, field.blank()) if has_weight else None,
+            defect and Traced.of(defect, t, phase),
+            Traced.of(inside.kick_weight, field.blank()) if system.weighs_kicks else None,
             method,
             system.kind,
             system.clock is None,

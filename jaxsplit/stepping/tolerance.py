@@ -23,8 +23,8 @@ from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Phase
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving, mixture
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.lanes import with_lanes
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, pytree, select
 
 _TANGENT_ALLOWANCE = 4  # a tangent has higher harmonics than its orbit
@@ -41,8 +41,8 @@ class Tolerance(StepRule):
     t0: Any
     dt: Any
     estimator: Estimator
-    fraction_allowed: Flow | None  # see `System.fraction_allowed`
-    limit: Flow | None = None  # see `Switching.limit`
+    fraction_allowed: Traced | None  # see `System.fraction_allowed`
+    limit: Traced | None = None  # see `Switching.limit`
 
     def first_memory(self) -> Memory:
         """That of a run which has taken no step. Its first trial is a mere guess."""

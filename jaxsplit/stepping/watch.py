@@ -12,7 +12,7 @@ from jaxsplit.stepping.adaptive.error_parts import norm_of
 from jaxsplit.stepping.rule import Estimator, Node, Proposal, Trial
 from jaxsplit.stepping.stepper import Splitting, Stepper, Tick
 from jaxsplit.systems.system import ErrorNorm, Phase
-from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, minus, pytree, scaled, static
 
 _ROUNDINGS = 100
@@ -44,8 +44,8 @@ class Watch(Estimator):
     That leaves a step nothing to divide. The numbers are squares in float64, and norms otherwise.
     """
 
-    sizes: Flow
-    rounding: Flow
+    sizes: Traced
+    rounding: Traced
     rule: NullRule = static()
     force_error: float = static()
 
@@ -68,9 +68,9 @@ class Watch(Estimator):
 
         change = stepper.kicked_variables(phase)
         summed = jax.tree.map(stepper.in_stage_type, change)
-        flow = Flow.of(sizes, summed, change, summed if stepper.has_small_kicks else None)
+        flow = Traced.of(sizes, summed, change, summed if stepper.has_small_kicks else None)
         rule = null_rule(stepper.method, stepper.kind != "any", False)
-        return cls(flow, Flow.of(rounding, phase, t), rule, measure.force_error)
+        return cls(flow, Traced.of(rounding, phase, t), rule, measure.force_error)
 
     def first(self, stepper: Stepper, t: Any, phase: Phase) -> tuple[PyTree, _Largest]:
         previous = None

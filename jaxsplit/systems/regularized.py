@@ -86,6 +86,8 @@ class LogHamiltonian(_Regularized):
 
     base: Any
 
+    weighs_kicks = True
+
     def _kinetic(self, phase: Phase) -> Any:
         if isinstance(self.base, NBody):
             return dot(relative := phase.v[1] - phase.v[0], relative) / 2

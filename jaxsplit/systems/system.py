@@ -285,7 +285,17 @@ class System:
     @property
     def has_events(self) -> bool:
         """Whether it is such a system."""
-        return type(self).jump is not System.jump
+        return False
+
+    @property
+    def has_long_steps(self) -> bool:
+        """Whether groups of its bodies take their own steps within each of the loop's."""
+        return False
+
+    @property
+    def weighs_kicks(self) -> bool:
+        """Whether it has a `kick_weight`."""
+        return False
 
     def kick_weight(self, field: PyTree) -> Any:
         """A factor on a kick that makes it smooth where the splitting is exact, for the watch."""
@@ -306,7 +316,7 @@ class System:
     @property
     def has_fates(self) -> bool:
         """Whether it is such a system. Its `faults` then judge a start that holds NaN."""
-        return type(self).census is not System.census
+        return False
 
     def remaining(self, state: State) -> tuple["System", State]:
         """A system and a finite state, in which the bodies that are gone count for nothing."""

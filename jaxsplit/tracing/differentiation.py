@@ -1,7 +1,7 @@
-"""The derivatives of a `Kernel`. There are three kinds, and each is a function below.
+"""The derivatives of a `Routine`. There are three kinds, and each is a function below.
 
-A kernel may stand for an equivalent function that JAX can differentiate. It may have a tangent
-kernel, which is linear, and whose transpose is its adjoint kernel. And those two, being plain
+A routine may stand for an equivalent function that JAX can differentiate. It may have a tangent
+routine, which is linear, and whose transpose is its adjoint routine. And those two, being plain
 loops, have forward derivatives of their own, which give second derivatives.
 """
 
@@ -17,8 +17,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad
 
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, kernel_p, slots_of
 from jaxsplit.tracing.passes.lanes import with_lanes
+from jaxsplit.tracing.routine import Lanes, Operands, Routine, routine_p, slots_of
 from jaxsplit.trees import PyTree, zeros_like
 from jaxsplit.warn import warn
 
@@ -69,18 +69,20 @@ class Linearization(NamedTuple):
     end: PyTree
 
 
-def call_with_equivalent(kernel: Kernel, equivalent: Callable[..., PyTree], *parts: Any) -> PyTree:
-    """Call `kernel`. Its derivatives are those of `equivalent(shared, own)`, for one lane."""
+def call_with_equivalent(
+    routine: Routine, equivalent: Callable[..., PyTree], *parts: Any
+) -> PyTree:
+    """Call `routine`. Its derivatives are those of `equivalent(shared, own)`, for one lane."""
 
-    def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+    def jvp(routine: Routine, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
         def flat(*leaves: Any) -> PyTree:
-            return equivalent(*kernel.unflatten(leaves)[:2])
+            return equivalent(*routine.unflatten(leaves)[:2])
 
-        axes = [-1 if has else None for has in kernel.laned(jax.tree.leaves(moving.tree))]
+        axes = [-1 if has else None for has in routine.laned(jax.tree.leaves(moving.tree))]
         function = jax.vmap(flat, axes, -1) if -1 in axes else flat
         return moving.jvp(lambda operands: function(*jax.tree.leaves(operands)), tangents)
 
-    return dataclasses.replace(kernel, jvp=jvp)(Operands(*parts))
+    return dataclasses.replace(routine, jvp=jvp)(Operands(*parts))
 
 
 def with_derivatives(
@@ -99,33 +101,33 @@ def with_derivatives(
     slots = slots_of(Operands(parameters, (start, end)))
     count = len(jax.tree.leaves(parameters))
 
-    def linear_kernels(places: tuple[int, ...]) -> Kernel:
+    def linear_routines(places: tuple[int, ...]) -> Routine:
         def run(rule: Callable[..., PyTree], lanes: Lanes, operands: Operands) -> PyTree:
             moving = Moving(operands.shared, places).in_lanes(slots.shared, lanes.shape)
             return rule(Linearization(lanes, moving, *operands.own), operands.linear)
 
-        def kernel(rule: Any, inputs: PyTree, outputs: PyTree, transposed: Any) -> Kernel:
+        def routine(rule: Any, inputs: PyTree, outputs: PyTree, transposed: Any) -> Routine:
             loop, operands = functools.partial(run, rule), slots._replace(linear=inputs)
-            return Kernel(loop, operands, outputs, 2 * size, None, transposed)
+            return Routine(loop, operands, outputs, 2 * size, None, transposed)
 
         inputs = Moving(slots.shared, places).values, slots.own[0]
-        adjoint = kernel(pull, slots.own[1], inputs, lambda: tangent)
-        tangent: Kernel = kernel(push, inputs, slots.own[1], lambda: adjoint)
+        adjoint = routine(pull, slots.own[1], inputs, lambda: tangent)
+        tangent: Routine = routine(push, inputs, slots.own[1], lambda: adjoint)
         return tangent
 
-    def jvp(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+    def jvp(routine: Routine, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
         parameters, (start, _), _ = operands = moving.tree
-        end = kernel(operands)
+        end = routine(operands)
         places = tuple(place for place in moving.places if place < count)
         d_start = Moving(zeros_like(operands), moving.places).replaced(tangents)
         linear = tangents[: len(places)], d_start.own[0]
-        return end, linear_kernels(places)(Operands(parameters, (start, end), linear))
+        return end, linear_routines(places)(Operands(parameters, (start, end), linear))
 
     def keep_end(lanes: Lanes, operands: Operands) -> PyTree:
         return operands.own[1]
 
-    kernel = Kernel(keep_end, slots, slots.own[1], None, jvp=jvp)
-    return kernel(Operands(parameters, (start, jax.lax.stop_gradient(end))))
+    routine = Routine(keep_end, slots, slots.own[1], None, jvp=jvp)
+    return routine(Operands(parameters, (start, jax.lax.stop_gradient(end))))
 
 
 def mixture(like: jax.Array, lanes: tuple[int, ...], entrywise: bool) -> jax.Array:
@@ -171,22 +173,22 @@ def _warned(message: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     return primals[0], tangents[0]
 
 
-def _jvp_of_loop(kernel: Kernel, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
-    """The derivative of a kernel that is itself a derivative. It has no transpose."""
+def _jvp_of_loop(routine: Routine, moving: Moving, tangents: list[Any]) -> tuple[PyTree, PyTree]:
+    """The derivative of a routine that is itself a derivative. It has no transpose."""
 
     def run(lanes: Lanes, operands: Operands) -> PyTree:
         point = Moving(Operands(operands.shared, *operands.own), moving.places)
-        point = point.in_lanes(kernel.operands, lanes.shape)
+        point = point.in_lanes(routine.operands, lanes.shape)
         return point.jvp(
-            lambda a: kernel.run_flat(lanes.on_cpu, jax.tree.leaves(a)), operands.linear
+            lambda a: routine.run_flat(lanes.on_cpu, jax.tree.leaves(a)), operands.linear
         )[1]
 
     def regrouped(operands: Operands, linear: list[Any]) -> Operands:
         return Operands(operands.shared, (operands.own, operands.linear), linear)
 
-    slots = regrouped(kernel.operands, Moving(kernel.operands, moving.places).values)
-    derivative = Kernel(run, slots, kernel.results, kernel.size and 2 * kernel.size)
-    return kernel(moving.tree), derivative(regrouped(moving.tree, tangents))
+    slots = regrouped(routine.operands, Moving(routine.operands, moving.places).values)
+    derivative = Routine(run, slots, routine.results, routine.size and 2 * routine.size)
+    return routine(moving.tree), derivative(regrouped(moving.tree, tangents))
 
 
 def _is_inexact(value: Any) -> bool:
@@ -194,15 +196,15 @@ def _is_inexact(value: Any) -> bool:
 
 
 @own_settings()
-def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:
-    pairs = enumerate(zip(tangents, kernel.slots, strict=True))
+def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, routine: Routine) -> tuple[Any, Any]:
+    pairs = enumerate(zip(tangents, routine.slots, strict=True))
     places = tuple(i for i, (dot, slot) in pairs if type(dot) is not ad.Zero and _is_inexact(slot))
     if places:
-        moving = Moving(kernel.unflatten(leaves), places)
-        rule = kernel.jvp or _jvp_of_loop
-        results, dots = map(jax.tree.leaves, rule(kernel, moving, [tangents[i] for i in places]))
+        moving = Moving(routine.unflatten(leaves), places)
+        rule = routine.jvp or _jvp_of_loop
+        results, dots = map(jax.tree.leaves, rule(routine, moving, [tangents[i] for i in places]))
     else:
-        results = dots = jax.tree.leaves(kernel(kernel.unflatten(leaves)))
+        results = dots = jax.tree.leaves(routine(routine.unflatten(leaves)))
     return results, [
         dot if places and _is_inexact(result) else ad.Zero(jax.typeof(result).to_tangent_aval())
         for result, dot in zip(results, dots, strict=True)
@@ -210,18 +212,18 @@ def _jvp(leaves: Sequence[Any], tangents: Sequence[Any], *, kernel: Kernel) -> t
 
 
 @own_settings()
-def _transpose(cotangents: Sequence[Any], *leaves: Any, kernel: Kernel) -> list[Any]:
-    if kernel.transposed is None:
+def _transpose(cotangents: Sequence[Any], *leaves: Any, routine: Routine) -> list[Any]:
+    if routine.transposed is None:
         raise NotImplementedError(
             "reverse mode cannot be taken of a derivative of integrate, as in grad(grad(f)): "
             "use jax.hessian(f), or jax.jacfwd of jax.grad(f)"
         )
-    operands = kernel.unflatten(leaves)
-    incoming = jax.tree.structure(kernel.results).unflatten(map(ad.instantiate_zeros, cotangents))
-    outgoing = jax.tree.leaves(kernel.transposed()(operands._replace(linear=incoming)))
+    operands = routine.unflatten(leaves)
+    incoming = jax.tree.structure(routine.results).unflatten(map(ad.instantiate_zeros, cotangents))
+    outgoing = jax.tree.leaves(routine.transposed()(operands._replace(linear=incoming)))
     padded = [None] * (len(leaves) - len(outgoing)) + outgoing
     return [ct if ad.is_undefined_primal(a) else None for a, ct in zip(leaves, padded, strict=True)]
 
 
-ad.primitive_jvps[kernel_p] = _jvp
-ad.primitive_transposes[kernel_p] = _transpose
+ad.primitive_jvps[routine_p] = _jvp
+ad.primitive_transposes[routine_p] = _transpose

@@ -186,9 +186,9 @@ def _tangent_like(value: Any) -> Any:
 
 def _loop_fingerprint(eqn: JaxprEqn, derivatives: int) -> Hashable:
     """The loop of a run is one opaque operation, so its body is traced."""
-    kernel, avals = eqn.params["kernel"], [atom.aval for atom in eqn.invars]
-    known, key = _loops.setdefault(kernel, {}), (derivatives, *avals)
+    routine, avals = eqn.params["routine"], [atom.aval for atom in eqn.invars]
+    known, key = _loops.setdefault(routine, {}), (derivatives, *avals)
     if key not in known:
         body = jax.make_jaxpr(functools.partial(eqn.primitive.impl, **eqn.params))(*avals)
-        known[key] = repr(kernel), _fingerprint(body, derivatives)
+        known[key] = repr(routine), _fingerprint(body, derivatives)
     return known[key]

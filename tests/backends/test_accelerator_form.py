@@ -17,7 +17,7 @@ from jaxsplit.backends.lowering import on_accelerator
 from jaxsplit.gravity.tree.build import build_tree
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
-from jaxsplit.tracing.kernel import Kernel, Operands, slots_of
+from jaxsplit.tracing.routine import Operands, Routine, slots_of
 from jaxsplit.trees import with_row
 
 pytestmark = pytest.mark.unoptimized
@@ -31,11 +31,11 @@ def _every_loop_has_the_scalar_form(caplog):
     assert [r.getMessage() for r in caplog.get_records("call") if "as it stands" in r.msg] == []
 
 
-def as_kernel(function):
+def as_routine(function):
     def call(*args):
         operands = Operands(None, args)
         results = slots_of(jax.eval_shape(function, *args))
-        return Kernel(lambda _, a: function(*a.own), slots_of(operands), results, 1)(operands)
+        return Routine(lambda _, a: function(*a.own), slots_of(operands), results, 1)(operands)
 
     return call
 
@@ -76,7 +76,7 @@ def searches(n):
 def test_loops_within_a_step_give_each_orbit_its_own_result_and_never_wait(widest, monkeypatch):
     monkeypatch.setattr(stragglers, "WIDEST", widest)
     counts = np.array([0, 17, 3, 8, 1, 30, 12, 5, 2, 21])
-    found, waits = with_waits(jax.vmap(as_kernel(searches)), counts)
+    found, waits = with_waits(jax.vmap(as_routine(searches)), counts)
     for a, b in zip(found, jax.jit(lambda n: lax.map(searches, n))(counts), strict=True):
         np.testing.assert_array_equal(a, b)
     assert widest < len(counts) or waits < 5
@@ -103,7 +103,7 @@ def test_a_batch_stops_paying_for_the_orbits_that_have_finished(monkeypatch):
         return on_accelerator(*inputs, **eqn.params) if is_loop else as_written(eqn, inputs)
 
     lengths = np.where(np.arange(1000) % 100 == 7, 800, 8)
-    program = trace(jax.vmap(as_kernel(count_to)), lengths)[0]
+    program = trace(jax.vmap(as_routine(count_to)), lengths)[0]
     np.testing.assert_array_equal(
         jax.jit(lambda n: evaluate(program, [n], rule))(lengths)[0], lengths
     )

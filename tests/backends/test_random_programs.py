@@ -14,7 +14,7 @@ from jax import lax
 from native_code import by_xla, in_lanes, natively, outside_steps, packed
 
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.kernel import Kernel, Operands, slots_of
+from jaxsplit.tracing.routine import Operands, Routine, slots_of
 
 PROGRAMS = int(os.environ.get("JAXSPLIT_PROGRAMS", 0))
 FIRST = int(os.environ.get("JAXSPLIT_FIRST_PROGRAM", 0))
@@ -142,16 +142,16 @@ def in_loops_of_steps(function):
         start = jnp.int32(0), a, jnp.zeros((40, a.shape[1]), a.dtype)
         return lax.while_loop(lambda c: c[0] < 9 + place(b), outer, start)[1:]
 
-    def by_kernel(*args):
+    def by_routine(*args):
         operands = Operands(args, None)
-        return Kernel(run, slots_of(operands), slots_of(jax.eval_shape(plainly, *args)), 1)(
+        return Routine(run, slots_of(operands), slots_of(jax.eval_shape(plainly, *args)), 1)(
             operands
         )
 
     def plainly(*args):
         return run(None, Operands(args, None))
 
-    return by_kernel, plainly
+    return by_routine, plainly
 
 
 def check(seed):
@@ -167,8 +167,8 @@ def check(seed):
         return jnp.stack(jnp.split(function(a, b), 2)) if form == 1 else function(a, b)
 
     if form == 5:
-        by_kernel, results = in_loops_of_steps(function)
-        found = natively(jax.vmap(by_kernel), *args)
+        by_routine, results = in_loops_of_steps(function)
+        found = natively(jax.vmap(by_routine), *args)
     else:
         found = [outside_steps, in_lanes, outside_steps, in_lanes, packed][form](results, *args)
     for a, b in zip(*map(jax.tree.leaves, (found, by_xla(results, *args))), strict=True):

@@ -11,7 +11,7 @@ from accelerator import traced_for_gpu
 import jaxsplit as js
 from jaxsplit.backends import interrupts, lowering
 from jaxsplit.stepping import advance
-from jaxsplit.tracing.kernel import run_whole
+from jaxsplit.tracing.routine import run_whole
 
 
 @pytest.fixture

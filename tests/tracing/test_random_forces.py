@@ -7,9 +7,9 @@ import pytest
 from jax import lax
 
 import jaxsplit as js
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.continuation import continued
 from jaxsplit.tracing.passes.powers import with_fast_powers
+from jaxsplit.tracing.traced import Traced
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7 - 0.5
 ON_ONE = {
@@ -110,7 +110,7 @@ def test_the_passes_keep_a_random_force_singly_in_lanes_and_on_complex_numbers(s
     force, steps = drawn(seed)
 
     def all_ways(points):
-        flow = Flow.of(with_fast_powers(force), points[0])
+        flow = Traced.of(with_fast_powers(force), points[0])
         plain, single = (
             lax.map(lambda x, f=f: with_slopes(f, x, DIRECTION), points) for f in (force, flow)
         )

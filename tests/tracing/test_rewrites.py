@@ -10,9 +10,9 @@ from jax import lax
 from scipy.integrate import solve_ivp
 
 import jaxsplit as js
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.passes.continuation import continued
 from jaxsplit.tracing.passes.powers import with_fast_powers
+from jaxsplit.tracing.traced import Traced
 
 MATRIX = np.arange(9.0).reshape(3, 3) / 7 - 0.5
 POINT = np.array([0.7, -1.3, 0.4])
@@ -52,7 +52,7 @@ def rewritten():
 
     def check(force):
         z = continued(force)(POINT + 1e-20j * jnp.asarray(direction))
-        flow = Flow.of(with_fast_powers(force), POINT)
+        flow = Traced.of(with_fast_powers(force), POINT)
         return {
             "real": jax.jvp(force, (lanes[:, 0],), (jnp.asarray(direction),)),
             "complex": (z.real, z.imag * 1e20),

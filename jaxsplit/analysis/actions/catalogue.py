@@ -19,9 +19,9 @@ from jaxsplit.running.arguments import check_state
 from jaxsplit.state import Solution, State
 from jaxsplit.systems.system import working_dtype
 from jaxsplit.tracing.compiling import compiled
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.jaxprs import reads_first_input
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import exportable, shapes
 
 # A direction of no symmetry, the same turned about z, and its mirror image in the plane.
@@ -78,7 +78,7 @@ def _actions(potential: Function, x: Array, v: Array, focal_distance: Any) -> tu
             "the potential changes in time, so that stars have no fixed actions in it. For those "
             "of one moment t0, give lambda t, x: potential(t0, x)"
         )
-    depth = Flow.of(lambda x: potential.like(zero, zero, x), origin)
+    depth = Traced.of(lambda x: potential.like(zero, zero, x), origin)
 
     def one(depth: Depth, star: tuple[Any, ...]) -> tuple[Array, ...]:
         row = for_star(_row, depth, star, jnp.zeros(11, real))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Linearization, with_derivatives
-from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
+from jaxsplit.tracing.routine import Lanes, Operands, Routine, slots_of
 from jaxsplit.trees import PyTree, zeros_like
 
 _NUMBERS = 8  # that a star counts for, when XLA takes a cacheful of them at a time
@@ -69,5 +69,5 @@ def for_star(function: Callable[..., Array], shared: PyTree, star: PyTree, resul
         return derivative(point, rule, cotangent, result, tangent_slots(point))
 
     operands = Operands(*jax.lax.stop_gradient((shared, star)))
-    value = Kernel(run, slots_of(operands), result, _NUMBERS)(operands)
+    value = Routine(run, slots_of(operands), result, _NUMBERS)(operands)
     return with_derivatives(shared, star, value, push, pull, _NUMBERS)

@@ -23,7 +23,7 @@ from jaxsplit.backends.scalar.statements import Branch, Loop, Statement, Store, 
 from jaxsplit.backends.scalar.views import View
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import own_settings
-from jaxsplit.tracing.kernel import Kernel
+from jaxsplit.tracing.routine import Routine
 
 # A kernel of XLA's has at most 96 arrays, those read and those written together. With more, it
 # makes several kernels, and then copies each array that one overwrites before another has read it.
@@ -34,11 +34,11 @@ STEPS = "jaxsplit_steps"
 
 
 @own_settings()
-def run_batch(*leaves: Any, kernel: Kernel) -> list[Any]:
-    """The kernel's results. Raises `Unsupported` if it has no scalar form."""
-    lanes, laned = kernel.lanes(leaves), kernel.laned(leaves)
+def run_batch(*leaves: Any, routine: Routine) -> list[Any]:
+    """The routine's results. Raises `Unsupported` if it has no scalar form."""
+    lanes, laned = routine.lanes(leaves), routine.laned(leaves)
     (count,) = lanes or (1,)
-    program = (structure := structure_of(kernel, laned, count)).program
+    program = (structure := structure_of(routine, laned, count)).program
     arrays = {storage: jnp.asarray(numbers) for storage, numbers in program.constants.items()}
     for storage, leaf, has_lanes in zip(program.inputs, leaves, laned, strict=True):
         if jnp.iscomplexobj(leaf):

@@ -23,8 +23,8 @@ from jaxsplit.backends.scalar.translation import Operation, Rule, Translation
 from jaxsplit.backends.scalar.views import View, is_small
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.jaxprs import names, scan_layout
-from jaxsplit.tracing.kernel import Kernel, run_whole
 from jaxsplit.tracing.passes.work import work_of
+from jaxsplit.tracing.routine import Routine, run_whole
 
 _ARITHMETIC = names("""
     add add_any sub mul div neg square integer_pow eq ne lt le gt ge and or xor not max min clamp
@@ -48,7 +48,7 @@ class WholeFunction(NamedTuple):
 
 
 class DeviceProgram(Builder):
-    """A kernel for one orbit.
+    """A routine for one orbit.
 
     Attributes:
         written_out: A scan of at most so many operations is written out.
@@ -61,7 +61,7 @@ class DeviceProgram(Builder):
     """
 
     def __init__(
-        self, kernel: Kernel, laned: Sequence[bool], orbits: int, written_out: int
+        self, routine: Routine, laned: Sequence[bool], orbits: int, written_out: int
     ) -> None:
         super().__init__(packs=False)
         self.orbits, self.written_out = orbits, written_out
@@ -69,8 +69,8 @@ class DeviceProgram(Builder):
         self.blocks: dict[Loop, int] = {}
         self.scans: set[Loop] = set()
         self.inputs: list[Storage] = []
-        arguments = list(map(self._argument, kernel.slots, laned))
-        results = Translation(self, RULES).run(_traced(kernel, orbits), arguments)
+        arguments = list(map(self._argument, routine.slots, laned))
+        results = Translation(self, RULES).run(_traced(routine, orbits), arguments)
         self.outputs = [array if array.is_whole else array.copied() for array in results]
         self.needed = needed_by(part for array in self.outputs for part in parts_in(array))
 
@@ -103,15 +103,15 @@ def parts_in(array: View) -> list[Any]:
     return [part for entry in array.entries() for part in parts_of(entry)]
 
 
-_jaxprs: weakref.WeakKeyDictionary[Kernel, dict[int, Any]] = weakref.WeakKeyDictionary()
+_jaxprs: weakref.WeakKeyDictionary[Routine, dict[int, Any]] = weakref.WeakKeyDictionary()
 
 
-def _traced(kernel: Kernel, orbits: int) -> Any:
-    known = _jaxprs.setdefault(kernel, {})
+def _traced(routine: Routine, orbits: int) -> Any:
+    known = _jaxprs.setdefault(routine, {})
     if orbits not in known:
-        types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in kernel.slots]
+        types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in routine.slots]
         with loops.in_form(loops.Form(orbits=orbits)):
-            run = functools.partial(run_whole, kernel=kernel)
+            run = functools.partial(run_whole, routine=routine)
             known[orbits] = jax.make_jaxpr(lambda leaves: run(*loops.varying(leaves)))(types)
     return known[orbits]
 
@@ -168,9 +168,9 @@ def _scan(op: Operation, *operands: View) -> list[View]:
     return [*carry, *outputs]
 
 
-def _kernel(op: Operation, *operands: View) -> list[View]:
-    program = _traced(op.params["kernel"], _program(op).orbits)
-    return control_flow.nested_kernel(op, program, operands)
+def _routine(op: Operation, *operands: View) -> list[View]:
+    program = _traced(op.params["routine"], _program(op).orbits)
+    return control_flow.nested_routine(op, program, operands)
 
 
 RULES: dict[str, Rule] = {
@@ -179,5 +179,5 @@ RULES: dict[str, Rule] = {
     "while": _while,
     "scan": _scan,
     "platform_index": functools.partial(control_flow.platform_index, platform=None),
-    "jaxsplit_loop": _kernel,
+    "jaxsplit_loop": _routine,
 }

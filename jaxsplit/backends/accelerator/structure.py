@@ -15,17 +15,17 @@ from jaxsplit.backends.scalar.statements import (
     Unsupported,
     Value,
 )
-from jaxsplit.tracing.kernel import Kernel
+from jaxsplit.tracing.routine import Routine
 
 # XLA's time to fuse a step grows much faster than the step, so a long one keeps its loop of stages.
 # Each attempt gives the most operations of a scan that is written out, and of the step.
 _ATTEMPTS = (50_000, 4_000), (1_500, 20_000)
 
 
-def structure_of(kernel: Kernel, laned: list[bool], orbits: int) -> "Structure":
-    """That of the kernel's program, with its stages written out unless they are too many."""
+def structure_of(routine: Routine, laned: list[bool], orbits: int) -> "Structure":
+    """That of the routine's program, with its stages written out unless they are too many."""
     for written_out, most in _ATTEMPTS:
-        structure = Structure(DeviceProgram(kernel, laned, orbits, written_out))
+        structure = Structure(DeviceProgram(routine, laned, orbits, written_out))
         size = max((len(structure.within(loop)) for loop in structure.program.blocks), default=0)
         if size <= most:
             return structure

@@ -17,8 +17,8 @@ from jaxsplit.backends.scalar.statements import PACK, Unsupported, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
 from jaxsplit.backends.scalar.views import View, is_small
 from jaxsplit.tracing.jaxprs import called_by, scan_layout
-from jaxsplit.tracing.kernel import for_one_orbit
 from jaxsplit.tracing.loops import is_loop_of_steps
+from jaxsplit.tracing.routine import for_one_orbit
 
 _MOST_NESTED_ORBITS = 16  # more are better run side by side, by a call of their own
 _FEW_ENTRIES = 8
@@ -231,16 +231,16 @@ def _each_orbit(
     return results
 
 
-def _kernel(op: Operation, *operands: View) -> list[View]:
-    return nested_kernel(op, for_one_orbit(op.params["kernel"], op.builder.packs), operands)
+def _routine(op: Operation, *operands: View) -> list[View]:
+    return nested_routine(op, for_one_orbit(op.params["routine"], op.builder.packs), operands)
 
 
-def nested_kernel(op: Operation, program: Any, operands: Sequence[View]) -> list[View]:
-    """The results of a kernel, given its jaxpr for one orbit."""
-    kernel = op.params["kernel"]
-    if not (lanes := kernel.lanes(operands)):
+def nested_routine(op: Operation, program: Any, operands: Sequence[View]) -> list[View]:
+    """The results of a routine, given its jaxpr for one orbit."""
+    routine = op.params["routine"]
+    if not (lanes := routine.lanes(operands)):
         return op.translation.run(program, operands)
-    pairs = list(zip(operands, kernel.laned(operands), strict=True))
+    pairs = list(zip(operands, routine.laned(operands), strict=True))
     return _each_orbit(
         op, program, lanes[0], lambda a: a.axes([-1, *range(len(a.shape) - 1)]), pairs
     )
@@ -257,6 +257,6 @@ RULES: dict[str, Rule] = {
     "scan": _scan,
     "cond": _cond,
     "platform_index": platform_index,
-    "jaxsplit_loop": _kernel,
+    "jaxsplit_loop": _routine,
     "jaxsplit_region": _region,
 }

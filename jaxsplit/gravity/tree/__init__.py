@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxsplit.gravity.direct import Gravity
-from jaxsplit.gravity.tree.solver import Solver, Sources, multipole_kernel
-from jaxsplit.tracing.kernel import Operands, slots_of
+from jaxsplit.gravity.tree.solver import Solver, Sources, multipole_routine
+from jaxsplit.tracing.routine import Operands, slots_of
 from jaxsplit.trees import pytree, static
 
 FEWEST_SOURCES = 4000
@@ -71,4 +71,4 @@ class TreeGravity(Gravity):
         x = jnp.pad(x, ((0, 0), (0, 3 - x.shape[1])))
         sources = Sources(x, jnp.asarray(self.gm, x.dtype), jnp.asarray(self.softening, x.dtype))
         solver = Solver(is_gradient, self.tolerance, self.axis_name)
-        return multipole_kernel(solver, slots_of(sources))(Operands(sources, None))[0]
+        return multipole_routine(solver, slots_of(sources))(Operands(sources, None))[0]

@@ -19,8 +19,8 @@ from jaxsplit.gravity.tree.summation import Summation
 from jaxsplit.gravity.tree.walk import Criterion
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, Slot
 from jaxsplit.tracing.passes.barrier import stored
+from jaxsplit.tracing.routine import Lanes, Operands, Routine, Slot
 from jaxsplit.trees import total
 
 
@@ -158,14 +158,16 @@ class _Setup:
         return summation(criterion, self.share, self.is_finite)
 
 
-def _kernel(function: Callable[..., Any], operands: Operands, results: Any, **more: Any) -> Kernel:
-    """A kernel that takes the lanes of a batch in turn, as each has a tree of its own."""
+def _routine(
+    function: Callable[..., Any], operands: Operands, results: Any, **more: Any
+) -> Routine:
+    """A routine that takes the lanes of a batch in turn, as each has a tree of its own."""
 
     # As a function of its own, it is traced once for all the places that call it.
     @functools.partial(jax.jit, static_argnums=0)
     def multipole_sum(on_cpu: bool, operands: Operands) -> Any:
         leaves = jax.tree.leaves(operands)
-        laned = Moving(operands, tuple(np.flatnonzero(kernel.laned(leaves)).tolist()))
+        laned = Moving(operands, tuple(np.flatnonzero(routine.laned(leaves)).tolist()))
         if not laned.places:
             return loops.varying(function(on_cpu, operands))
         lanes = [jnp.moveaxis(leaf, -1, 0) for leaf in laned.values]
@@ -175,37 +177,37 @@ def _kernel(function: Callable[..., Any], operands: Operands, results: Any, **mo
     def run(lanes: Lanes, operands: Operands) -> Any:
         return multipole_sum(lanes.on_cpu, operands)
 
-    kernel = Kernel(run, operands, results, None, name="multipole", **more)
-    return kernel
+    routine = Routine(run, operands, results, None, name="multipole", **more)
+    return routine
 
 
 @functools.lru_cache(maxsize=32)
-def multipole_kernel(solver: Solver, sources: Sources) -> Kernel:
+def multipole_routine(solver: Solver, sources: Sources) -> Routine:
     """From `Sources` that fit these slots to the sum and its tree."""
     count, dtype = sources.x.shape[0], sources.x.dtype
     result = Slot((count, 3 if solver.is_gradient else 1), dtype)
     tree = Tree(*(Slot(shape, np.dtype("int32")) for shape in Tree.shapes(count)))  # type: ignore[arg-type]
 
     @functools.cache
-    def derivative(moving: tuple[int, ...]) -> Kernel:
-        def kernel(rule: Any, linear: Any, results: Any, transposed: Any) -> Kernel:
+    def derivative(moving: tuple[int, ...]) -> Routine:
+        def routine(rule: Any, linear: Any, results: Any, transposed: Any) -> Routine:
             def run(on_cpu: bool, given: Operands) -> Any:
                 return rule(on_cpu, Moving(given.shared[0], moving), given.shared[1], given.linear)
 
             operands = Operands((sources, tree), None, linear)
-            return _kernel(run, operands, results, transposed=transposed)
+            return _routine(run, operands, results, transposed=transposed)
 
         dots = [sources[i] for i in moving]
-        pull = kernel(solver.cotangents, result, dots, lambda: push)
-        push: Kernel = kernel(solver.tangent, dots, result, lambda: pull)
+        pull = routine(solver.cotangents, result, dots, lambda: push)
+        push: Routine = routine(solver.tangent, dots, result, lambda: pull)
         return push
 
-    def jvp(kernel: Kernel, moving: Moving, dots: list[Any]) -> Any:
-        value, tree = kernel(moving.tree)
+    def jvp(routine: Routine, moving: Moving, dots: list[Any]) -> Any:
+        value, tree = routine(moving.tree)
         tangent = derivative(moving.places)(Operands((moving.tree.shared, tree), None, dots))
         return (value, tree), (tangent, tree)
 
     def value(on_cpu: bool, given: Operands) -> Any:
         return solver.value(on_cpu, given.shared)
 
-    return _kernel(value, Operands(sources, None), (result, tree), jvp=jvp)
+    return _routine(value, Operands(sources, None), (result, tree), jvp=jvp)

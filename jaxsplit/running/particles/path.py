@@ -19,7 +19,7 @@ from jaxsplit.systems.bodies.subsets import Subsets
 from jaxsplit.systems.system import in_working_precision
 from jaxsplit.tracing.compiling import compiled_for, own_settings
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, part_of
 
 
@@ -40,7 +40,7 @@ def path_with_particles(make: Callable[..., Any], options: Options, job: Job) ->
     field, errors = make(functools.partial(_for_part, options, job, None))
     paths, own_errors = make(functools.partial(_for_part, options, job, field))
     if not is_concrete(field.series[0]):
-        copies = Flow.of(functools.partial(_by_copies, options), job, paths)
+        copies = Traced.of(functools.partial(_by_copies, options), job, paths)
         paths = dataclasses.replace(paths, series=_with_derivatives(copies, job, paths))
 
     # One that hits, or had gone before, ends only its own path.
@@ -73,7 +73,7 @@ def _for_part(
         part = job._replace(system=system, state=State(x, v, job.state.t), ts=field.t_end)
         return function(suited_to(system, options), *choices, part, *own)
 
-    return lax.stop_gradient(Flow.of(lambda: jax.vmap(one)(subsets.light, *own)))()
+    return lax.stop_gradient(Traced.of(lambda: jax.vmap(one)(subsets.light, *own)))()
 
 
 def _by_copies(options: Options, job: Job, paths: Path) -> PyTree:
@@ -95,7 +95,7 @@ def _by_copies(options: Options, job: Job, paths: Path) -> PyTree:
 
 
 @jax.custom_jvp
-def _with_derivatives(copies: Flow, job: Job, paths: Path) -> PyTree:
+def _with_derivatives(copies: Traced, job: Job, paths: Path) -> PyTree:
     return paths.series
 
 

@@ -24,7 +24,7 @@ from jaxsplit.systems.bodies.subsets import Subsets
 from jaxsplit.systems.system import System
 from jaxsplit.tracing.compiling import own_settings
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.tracing.flow import Flow
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, part_of, select
 
 _FEW = 16  # in a batch of more systems, so many particles are quicker on their system's steps
@@ -83,13 +83,13 @@ def transformable(values: Run, options: Options, job: Job) -> tuple[Solution, An
         found["final"] = jax.tree.structure(State(0, 0, 0, 0)).unflatten((*found["final"], aux))
         return results, (Solution(**vars(none) | found), last_good)
 
-    traced, particles = Flow.of(values, job), len(Subsets(job.system).light)
+    traced, particles = Traced.of(values, job), len(Subsets(job.system).light)
     by_copies = functools.partial(_by_copies, options)
     ways = _Ways(traced, Partial(on_shared_steps), Partial(lambda *args: by_copies(*args)))
     # JAX's rules see only arguments, so traced numbers that a force closes over must become some.
     if traced.captured:
-        copies = Flow.of(by_copies, job, job.state.t, job.ts > 0)
-        ways = _Ways(traced, Flow.of(on_shared_steps, job), copies)
+        copies = Traced.of(by_copies, job, job.state.t, job.ts > 0)
+        ways = _Ways(traced, Traced.of(on_shared_steps, job), copies)
     return whole(ways, job)
 
 

@@ -21,9 +21,9 @@ from jaxsplit.stepping.interpolant import Interpolant
 from jaxsplit.stepping.stepper import Splitting, Stage, Stepper, Tick, shared_flows
 from jaxsplit.systems.system import Equation, Phase, Span, System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import rewritten
 from jaxsplit.tracing.passes.powers import with_fast_powers
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, added, minus, pytree, scaled, static, zeros_like
 
 _FEW_ENTRIES = 32  # in each array of a force whose sequences may go side by side
@@ -55,19 +55,19 @@ class Extrapolator(Stepper):
 class RateExtrapolator(Extrapolator):
     """For a system that gives its `rates`."""
 
-    rates: Flow
-    status: Flow
-    jump: Flow | None
+    rates: Traced
+    status: Traced
+    jump: Traced | None
     method: Extrapolation = static()
     dtype: np.dtype = static()
-    switched: Flow | None = None
+    switched: Traced | None = None
 
     @classmethod
     def of(cls, system: System, method: Extrapolation, t: Any, phase: Phase) -> "RateExtrapolator":
         """Trace the system's rates, for times like `t` and phases like `phase`."""
         system = rewritten(system, with_fast_powers)
         v = None if system.leave(phase)[1] is None else phase.v
-        rates = Flow.of(system.rates, t, phase, phase.x, v)
+        rates = Traced.of(system.rates, t, phase, phase.x, v)
         return cls(rates, *shared_flows(system, t, phase), method, t.dtype)
 
     def rates_at(self, t: Any) -> Callable[[Phase, PyTree, PyTree], PyTree]:

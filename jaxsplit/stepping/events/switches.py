@@ -17,9 +17,9 @@ from jaxsplit.stepping.events.branches import Branches, FoundSwitches, Switched,
 from jaxsplit.stepping.events.following import StepPiece, Trend, followed, least_length, trend_of
 from jaxsplit.systems.system import Equation, Phase, System
 from jaxsplit.tracing.differentiation import mixture
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.jaxprs import pruned
 from jaxsplit.tracing.passes.switches import Switch
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import minus, select
 
 _MOST_SWITCHES = 48
@@ -49,8 +49,8 @@ class Switching(NamedTuple):
 
     system: System
     phase: Phase
-    limit: Flow | None = None
-    changed: Flow | None = None
+    limit: Traced | None = None
+    changed: Traced | None = None
 
 
 def _as_they_are(switch: Switch, _: slice) -> tuple[Any, Any]:
@@ -79,13 +79,13 @@ def with_switches(system: System, t: Any, phase: Phase) -> Switching:
     if branches is None:
         if passage is None:
             return Switching(system, phase)
-        limit = Flow.of(lambda *step: (passage(*step[:4]), None), t, t, phase, phase, t)
+        limit = Traced.of(lambda *step: (passage(*step[:4]), None), t, t, phase, phase, t)
         return Switching(system, phase, limit)
 
     switched = Switched(system, tuple(found[0].counts))
     phase = Switched.with_branches(phase, branches)
     margins = pruned(functools.partial(_margins, switched), t, phase)
-    switches = _Switches(switched, Flow.of(switched.motion, t, phase), margins)
+    switches = _Switches(switched, Traced.of(switched.motion, t, phase), margins)
 
     def limit_of(
         t: Any, h: Any, before: Phase, after: Phase, usual: Any
@@ -97,8 +97,8 @@ def with_switches(system: System, t: Any, phase: Phase) -> Switching:
             )
         return fraction, branch_change
 
-    changed = Flow.of(switches.changed, t, phase, BranchChange(branches, t))
-    return Switching(switched, phase, Flow.of(limit_of, t, t, phase, phase, t), changed)
+    changed = Traced.of(switches.changed, t, phase, BranchChange(branches, t))
+    return Switching(switched, phase, Traced.of(limit_of, t, t, phase, phase, t), changed)
 
 
 def _first_branches(kinds: list[Switch], argument: jax.Array, rate: jax.Array) -> Branches:

@@ -20,9 +20,9 @@ from jaxsplit.stepping.root_finding import Root, at_root
 from jaxsplit.stepping.rule import Node, Review, StepRule, Target, Trial
 from jaxsplit.stepping.stepper import Stepper, Tick
 from jaxsplit.systems.system import Equation, Phase, System
-from jaxsplit.tracing.flow import Flow
 from jaxsplit.tracing.function import Function
 from jaxsplit.tracing.jaxprs import reads_first_input
+from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import pytree, scaled, select, zeros_like
 
 _ROUNDINGS = 16
@@ -204,14 +204,14 @@ def _examined(
 class ZeroFinder:
     """The loop's part in the search. It ends a run as `STOPPED` on each zero that is sought."""
 
-    examined: Flow
+    examined: Traced
 
     @classmethod
     def of(
         cls, condition: Condition, sought: Sought, t: Any, phase: Phase
     ) -> tuple["ZeroFinder", Search]:
         """For phases like `phase`. Also gives the search at the start."""
-        motion = Flow.of(condition.system.motion, t, phase)
+        motion = Traced.of(condition.system.motion, t, phase)
         entries = jax.eval_shape(condition.__call__, t, phase)
 
         def slopes(h: Any) -> jax.Array:
@@ -229,7 +229,7 @@ class ZeroFinder:
             t,
         ).restarted()
         examine = functools.partial(_examined, condition, motion, sought)
-        return cls(Flow.of(examine, t, t, phase, phase, np.int32(0), blank)), blank
+        return cls(Traced.of(examine, t, t, phase, phase, np.int32(0), blank)), blank
 
     def tick(self, stepper: Stepper, goal: Tick, search: Search) -> Tick:
         """The step to try in place of the rule's."""
@@ -275,6 +275,6 @@ def zero_at(
     )
     h = target.direction * (search.walked + delay)
     step = rule.side_segment(stepper, node, target, h)
-    own = Flow.of(functools.partial(condition.entry, entry), rule.t0, phase)
+    own = Traced.of(functools.partial(condition.entry, entry), rule.t0, phase)
     root = at_root(adjoint, step, own, node.phase, Root(h, phase, has_stopped))
     return Zero(condition.time(step.of_length(root.h).end_time(), root.phase), root.phase, entry)

@@ -37,6 +37,7 @@ class Collisional(Wrapper):
     merges: bool = static()
 
     reversibility = Reversibility.NONE
+    has_events = has_fates = True
     equation = property(lambda self: self.base.equation)
     shows_switches = property(lambda self: self.base.shows_switches)
     masses = property(lambda self: self.base.masses)

@@ -114,6 +114,7 @@ class ParticleWithContacts(Wrapper):
     max_distance: Any  # or `None`
 
     equation = property(lambda self: self.base.equation)
+    has_events = True
 
     def enter(self, state: State) -> Phase:
         phase = self.base.enter(state)

@@ -78,6 +78,7 @@ class Encounters(System):
     reversibility = Reversibility.NONE
     default_method = "r2"
     suits_extrapolation = False
+    has_long_steps = True
     has_fates = property(lambda self: self.shared.has_fates)
     base = property(lambda self: self.shared.base if self.has_fates else self.shared)
     masses = property(lambda self: self.base.masses)

@@ -31,7 +31,7 @@ def _work_of_one(eqn: JaxprEqn) -> float:
     if name in _FREE:
         return 0
     if name == "jaxsplit_loop":
-        return work_of(params["kernel"].as_jaxpr(types))
+        return work_of(params["routine"].as_jaxpr(types))
     if name == "jaxsplit_pair_sums":
         return types[0].size * types[-1].shape[-1] * work_of(params["pair"])
     if name == "cond" and params.get("branches_platforms"):

@@ -17,7 +17,7 @@ from jaxsplit.systems.encounters.groups.members import Arrival, Departure, Log, 
 from jaxsplit.systems.encounters.rows import each, norm
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.differentiation import Moving
-from jaxsplit.tracing.kernel import Kernel, Lanes, Operands, slots_of
+from jaxsplit.tracing.routine import Lanes, Operands, Routine, slots_of
 from jaxsplit.trees import PyTree, total, zeros_like
 
 _WIDER = 1.5  # the factor on the skin of a body that has left it
@@ -112,7 +112,7 @@ def _with_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Arrival, Arrival
         return arrival, zeros_like(arrival)
     places, slots = start.places, slots_of((shared, dots, arrival))
 
-    def kernel(rule: Callable[..., PyTree], linear: Any, results: Any, transposed: Any) -> Kernel:
+    def routine(rule: Callable[..., PyTree], linear: Any, results: Any, transposed: Any) -> Routine:
         def one(given: Operands) -> PyTree:
             return rule(Moving(given.shared[0], places), *given.shared[1:], given.linear)
 
@@ -121,8 +121,8 @@ def _with_derivatives_jvp(primals: Any, tangents: Any) -> tuple[Arrival, Arrival
             return jax.vmap(one, (axes,), -1)(given) if lanes.shape else one(given)
 
         operands = Operands(slots[0], None, linear)
-        return Kernel(run, operands, results, None, transposed=transposed, name="groups")
+        return Routine(run, operands, results, None, transposed=transposed, name="groups")
 
-    pull = kernel(_pull, slots[2], slots[1], lambda: push)
-    push: Kernel = kernel(_push, slots[1], slots[2], lambda: pull)
+    pull = routine(_pull, slots[2], slots[1], lambda: push)
+    push: Routine = routine(_push, slots[1], slots[2], lambda: pull)
     return arrival, push(Operands(shared, None, dots))

@@ -13,7 +13,7 @@ from jaxsplit.trees import PyTree, pytree, static
 
 
 class _Program:
-    """The part of a flow that holds no tracer."""
+    """The part of a `Traced` that holds no tracer."""
 
     def __init__(self, program: Any, structure: Any) -> None:
         self.jaxpr = without_constants(program)
@@ -46,7 +46,7 @@ def _is_plain(program: Any, most: int) -> bool:
 
 
 @pytree
-class Flow:
+class Traced:
     """A function traced once. The leaves are the traced values that it closed over.
 
     Any leaf or argument may have one more axis than it was traced with, the last: the lanes of a
@@ -57,7 +57,7 @@ class Flow:
     program: _Program = static()
 
     @classmethod
-    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Flow":
+    def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Traced":
         """Trace `function` for arguments like `examples`."""
         program, structure = trace(lambda *args: varying(function(*args)), *varying(examples))
         return cls([v for v in program.consts if _is_tracer(v)], _Program(program, structure))

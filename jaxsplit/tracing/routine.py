@@ -2,7 +2,7 @@
 
 Reverse mode cannot pass a loop of unknown length, `custom_vjp` would break forward mode, and
 `vmap` puts the batch first, which XLA runs six times slower. So a loop is one opaque operation, a
-`Kernel`. Under `vmap` it takes the batch as lanes, a last axis on its operands. `differentiation`
+`Routine`. Under `vmap` it takes the batch as lanes, a last axis on its operands. `differentiation`
 has its derivatives, and `backends` its lowerings.
 """
 
@@ -26,15 +26,15 @@ from jaxsplit.trees import PyTree
 
 
 class Operands(NamedTuple):
-    """What a kernel is given."""
+    """What a routine is given."""
 
     shared: PyTree  # has lanes only where they differ, so that one clock can serve them all
     own: PyTree  # always has the lanes
-    linear: PyTree = None  # the tangents or cotangents of a kernel that is a derivative
+    linear: PyTree = None  # the tangents or cotangents of a routine that is a derivative
 
 
 class Lanes(NamedTuple):
-    """How a kernel is being run."""
+    """How a routine is being run."""
 
     shape: tuple[int, ...]  # () for one orbit
     on_cpu: bool
@@ -55,14 +55,14 @@ def slots_of(tree: PyTree) -> PyTree:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Kernel:
+class Routine:
     """`run(lanes, operands) -> results`, with the slots of both.
 
     Attributes:
         size: How many numbers a step works on in one lane; `None` if it is no loop of steps.
-        jvp: `jvp(kernel, moving, tangents)` gives the results and their tangents.
-        transposed: For a linear kernel, the one that maps cotangents the other way.
-        name: Printed in programs. It tells apart kernels that differ only in their derivatives.
+        jvp: `jvp(routine, moving, tangents)` gives the results and their tangents.
+        transposed: For a linear routine, the one that maps cotangents the other way.
+        name: Printed in programs. It tells apart routines that differ only in their derivatives.
     """
 
     run: Callable[[Lanes, Operands], PyTree]
@@ -70,13 +70,13 @@ class Kernel:
     results: PyTree
     size: int | None
     jvp: Callable[..., tuple[PyTree, PyTree]] | None = None
-    transposed: Callable[[], "Kernel"] | None = None
+    transposed: Callable[[], "Routine"] | None = None
     name: str = "loop"
 
     def __call__(self, operands: Operands) -> PyTree:
         lanes = self.lanes(jax.tree.leaves(operands))
         spread = _spread(operands, self.operands, lanes)._replace(shared=operands.shared)
-        results = kernel_p.bind(*jax.tree.leaves(varying(spread)), kernel=self)
+        results = routine_p.bind(*jax.tree.leaves(varying(spread)), routine=self)
         return jax.tree.structure(self.results).unflatten(results)
 
     def __repr__(self) -> str:
@@ -103,7 +103,7 @@ class Kernel:
 
     def as_jaxpr(self, types: Sequence[Any]) -> Any:
         """The loop as an accelerator has it, for flat operands of these types."""
-        return jax.make_jaxpr(functools.partial(run_whole, kernel=self))(*types)
+        return jax.make_jaxpr(functools.partial(run_whole, routine=self))(*types)
 
     def run_flat(self, on_cpu: bool, leaves: Sequence[Any]) -> PyTree:
         """The results of the loop itself, each with the lanes."""
@@ -115,54 +115,54 @@ def _spread(tree: PyTree, slots: PyTree, lanes: tuple[int, ...]) -> PyTree:
     return jax.tree.map(lambda leaf, slot: with_lanes(leaf, slot.shape, lanes), tree, slots)
 
 
-def stacked(kernel: Kernel, count: int) -> Kernel:
-    """The kernel for `count` sets of its linear operands, along a new first axis."""
+def stacked(routine: Routine, count: int) -> Routine:
+    """The routine for `count` sets of its linear operands, along a new first axis."""
 
     def stack(slots: PyTree) -> PyTree:
         return jax.tree.map(lambda slot: Slot((count, *slot.shape), slot.dtype), slots)
 
     def run(lanes: Lanes, operands: Operands) -> PyTree:
-        return jax.vmap(lambda one: kernel.run(lanes, operands._replace(linear=one)))(
+        return jax.vmap(lambda one: routine.run(lanes, operands._replace(linear=one)))(
             operands.linear
         )
 
-    transposed = kernel.transposed
+    transposed = routine.transposed
     return dataclasses.replace(
-        kernel,
+        routine,
         run=run,
-        operands=kernel.operands._replace(linear=stack(kernel.operands.linear)),
-        results=stack(kernel.results),
-        size=kernel.size and kernel.size * count,
+        operands=routine.operands._replace(linear=stack(routine.operands.linear)),
+        results=stack(routine.results),
+        size=routine.size and routine.size * count,
         transposed=transposed and (lambda: stacked(transposed(), count)),
     )
 
 
 @own_settings()
-def run_whole(*leaves: Any, kernel: Kernel, on_cpu: bool = False) -> list[Any]:
-    """The kernel as XLA runs it: all lanes at once."""
-    return jax.tree.leaves(kernel.run_flat(on_cpu, leaves))
+def run_whole(*leaves: Any, routine: Routine, on_cpu: bool = False) -> list[Any]:
+    """The routine as XLA runs it: all lanes at once."""
+    return jax.tree.leaves(routine.run_flat(on_cpu, leaves))
 
 
-_for_one_orbit: weakref.WeakKeyDictionary[Kernel, Any] = weakref.WeakKeyDictionary()
+_for_one_orbit: weakref.WeakKeyDictionary[Routine, Any] = weakref.WeakKeyDictionary()
 
 
-def for_one_orbit(kernel: Kernel, is_alone: bool = False) -> Any:
-    """The kernel's jaxpr for native code."""
-    traced = _for_one_orbit.setdefault(kernel, {})
+def for_one_orbit(routine: Routine, is_alone: bool = False) -> Any:
+    """The routine's jaxpr for native code."""
+    traced = _for_one_orbit.setdefault(routine, {})
     if is_alone not in traced:
-        types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in kernel.slots]
+        types = [jax.ShapeDtypeStruct(slot.shape, slot.dtype) for slot in routine.slots]
         with in_form(Form(is_native=True, is_alone=is_alone)):
-            run = functools.partial(run_whole, kernel=kernel, on_cpu=True)
+            run = functools.partial(run_whole, routine=routine, on_cpu=True)
             traced[is_alone] = jax.make_jaxpr(lambda leaves: run(*varying(leaves)))(types)
     return traced[is_alone]
 
 
-def _result_types(*leaves: Any, kernel: Kernel) -> list[Any]:
-    lanes, blank = kernel.lanes(leaves), leaves[0]
+def _result_types(*leaves: Any, routine: Routine) -> list[Any]:
+    lanes, blank = routine.lanes(leaves), leaves[0]
     sharding = blank.sharding.update(spec=jax.sharding.PartitionSpec())
     return [
         blank.update(shape=slot.shape + lanes, dtype=slot.dtype, weak_type=False, sharding=sharding)
-        for slot in jax.tree.leaves(kernel.results)
+        for slot in jax.tree.leaves(routine.results)
     ]
 
 
@@ -179,20 +179,20 @@ def _as_lanes(leaf: Any, axis: int | None, slot: Slot, count: int, inner: tuple[
 
 
 @own_settings()
-def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, kernel: Kernel) -> tuple[Any, Any]:
+def _batch(leaves: Sequence[Any], axes: Sequence[Any], *, routine: Routine) -> tuple[Any, Any]:
     pairs = list(zip(leaves, axes, strict=True))
     count = next(leaf.shape[axis] for leaf, axis in pairs if axis is not None)
-    slots = jax.tree.leaves(kernel.results)
-    batched = kernel.unflatten([axis is not None for axis in axes])
+    slots = jax.tree.leaves(routine.results)
+    batched = routine.unflatten([axis is not None for axis in axes])
     if not any(jax.tree.leaves((batched.shared, batched.own))):
         # A Jacobian: many tangents or cotangents share one trajectory.
-        linear = kernel.unflatten([_in_front(leaf, axis, count) for leaf, axis in pairs])
-        operands = kernel.unflatten(leaves)._replace(linear=linear.linear)
-        return jax.tree.leaves(stacked(kernel, count)(operands)), [0] * len(slots)
+        linear = routine.unflatten([_in_front(leaf, axis, count) for leaf, axis in pairs])
+        operands = routine.unflatten(leaves)._replace(linear=linear.linear)
+        return jax.tree.leaves(stacked(routine, count)(operands)), [0] * len(slots)
 
-    inner = kernel.lanes([a if axis is None else _without(a, axis) for a, axis in pairs])
-    merged = [_as_lanes(*p, s, count, inner) for p, s in zip(pairs, kernel.slots, strict=True)]
-    results = jax.tree.leaves(kernel(kernel.unflatten(merged)))
+    inner = routine.lanes([a if axis is None else _without(a, axis) for a, axis in pairs])
+    merged = [_as_lanes(*p, s, count, inner) for p, s in zip(pairs, routine.slots, strict=True)]
+    results = jax.tree.leaves(routine(routine.unflatten(merged)))
     split = [a.reshape(*s.shape, count, *inner) for a, s in zip(results, slots, strict=True)]
     return split, [len(slot.shape) for slot in slots]
 
@@ -205,8 +205,8 @@ def _without(leaf: Any, axis: int) -> Slot:
     return Slot(leaf.shape[:axis] + leaf.shape[axis + 1 :], leaf.dtype)
 
 
-kernel_p = Primitive("jaxsplit_loop")
-kernel_p.multiple_results = True
-kernel_p.def_impl(functools.partial(run_whole, on_cpu=True))
-kernel_p.def_abstract_eval(_result_types)
-batching.primitive_batchers[kernel_p] = _batch
+routine_p = Primitive("jaxsplit_loop")
+routine_p.multiple_results = True
+routine_p.def_impl(functools.partial(run_whole, on_cpu=True))
+routine_p.def_abstract_eval(_result_types)
+batching.primitive_batchers[routine_p] = _batch
