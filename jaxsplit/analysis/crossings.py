@@ -20,7 +20,7 @@ from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.advance import reach
 from jaxsplit.stepping.derivatives.adjoints import differentiable
 from jaxsplit.stepping.events.zeros import Condition, Sought, zero_at
-from jaxsplit.stepping.loop import Position, Task
+from jaxsplit.stepping.loop import LoopTask, Position
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled_for
@@ -124,7 +124,7 @@ def _search(
     def next_zero(old: _Progress, has_row: Any) -> tuple[_Progress, Any]:
         first = old.position.node
         targets = rule.targets(t_end[None], first)
-        end = reach(Task(stepper, rule, targets, None, finder), old.position, targets)[0]
+        end = reach(LoopTask(stepper, rule, targets, None, finder), old.position, targets)[0]
         target, ok = part_of(targets, 0), end.status == Status.STOPPED
         whole = rule.segment(stepper, first, end.node, target)
         node = end.node._replace(phase=differentiable(whole, first.phase, end.node.phase, adjoint))

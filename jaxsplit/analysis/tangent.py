@@ -38,6 +38,11 @@ class Tangent(Wrapper):
     reversibility = Reversibility.NONE
 
     @property
+    def suits_extrapolation(self) -> bool:
+        """MEGNO is a sum over the steps, for which those of an extrapolation are too long."""
+        return self.total != "megno" and super().suits_extrapolation
+
+    @property
     def clock(self) -> Clock | None:
         clock = self.base.clock
         return clock and Clock(

@@ -19,7 +19,7 @@ from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.error_parts import power
 from jaxsplit.stepping.advance import advance
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
-from jaxsplit.stepping.loop import Position, Task
+from jaxsplit.stepping.loop import LoopTask, Position
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
 from jaxsplit.tracing.compiling import compiled_for
@@ -117,7 +117,9 @@ def _first_front(options: Options, job: Job) -> _Front:
     return _Front(position, t, abs(t_end - t), extent, t_end, status, status != Status.DONE)
 
 
-def _series(adjoint: Adjoint, task: Task, position: Position, ts: Any) -> tuple[PyTree, Position]:
+def _series(
+    adjoint: Adjoint, task: LoopTask, position: Position, ts: Any
+) -> tuple[PyTree, Position]:
     """The series through the rows at the times `ts`, and the position after them."""
     task = task._replace(targets=task.rule.targets(ts, position.node))
     end, rows = advance(task, position, adjoint)
@@ -159,7 +161,7 @@ def _try_pieces(
     shortest = 64 * eps * (abs(t0) + abs(t_end))
     fit = functools.partial(_series, options.adjoint._replace(segments=count * (DEGREE + 1)))
 
-    task = Task(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
+    task = LoopTask(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
 
     def attempt(old: _Front) -> tuple[_Front, _Piece]:
         rest = direction * (old.goal - old.t)

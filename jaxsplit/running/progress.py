@@ -14,7 +14,7 @@ import numpy as np
 from jaxsplit.backends.host import tell_host
 from jaxsplit.stepping.advance import in_groups
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
-from jaxsplit.stepping.loop import Position, Task
+from jaxsplit.stepping.loop import LoopTask, Position
 from jaxsplit.tracing import loops
 from jaxsplit.trees import PyTree
 
@@ -49,7 +49,7 @@ def with_waypoints(ts: jax.Array, t: Any, row_bytes: int) -> jax.Array:
 
 
 def reporting(
-    bar: Any, wanted: int, task: Task, start: Position, adjoint: Adjoint
+    bar: Any, wanted: int, task: LoopTask, start: Position, adjoint: Adjoint
 ) -> tuple[Position, PyTree]:
     """`advance`, with a report at each target. Those after the `wanted` rows cost no side step."""
     targets = task.targets._replace(is_waypoint=task.targets.row >= wanted)

@@ -25,7 +25,7 @@ from jaxsplit.stepping.events.branches import has_jumps, may_have_switches
 from jaxsplit.stepping.events.switches import Switching, with_switches
 from jaxsplit.stepping.events.zeros import Condition, Sought, ZeroFinder, zero_at
 from jaxsplit.stepping.fixed_steps import FixedSteps, TransformedSteps
-from jaxsplit.stepping.loop import Position, Task
+from jaxsplit.stepping.loop import LoopTask, Position
 from jaxsplit.stepping.resume import Cursor, first_cursor, first_phase
 from jaxsplit.stepping.rule import Estimator, Node, StepRule
 from jaxsplit.stepping.stepper import Splitting, Stepper
@@ -210,7 +210,7 @@ def _run(options: Options, job: Job) -> tuple[Solution, Any]:
     if job.stop is not None:
         condition = Condition(job.stop, start.system)
         finder, position = start.with_finder(condition, Sought.after(t, ts, direction=-1))
-    task = Task(start.stepper, start.rule, start.rule.targets(ts, position.node), row, finder)
+    task = LoopTask(start.stepper, start.rule, start.rule.targets(ts, position.node), row, finder)
     adjoint = options.adjoint._replace(orbits=options.orbits)
     end, rows = go(task, position, adjoint)
     rows = jax.tree.map(lambda a: a[: job.ts.size].reshape(job.ts.shape + a.shape[1:]), rows)

@@ -21,7 +21,7 @@ from jaxsplit.stepping.derivatives.adjoints import (
     differentiable_chain,
 )
 from jaxsplit.stepping.derivatives.chain import own_numbers
-from jaxsplit.stepping.loop import Arrival, Position, Task, integration_loop
+from jaxsplit.stepping.loop import LoopTask, Position, Reached, integration_loop
 from jaxsplit.stepping.root_finding import Root, at_root
 from jaxsplit.stepping.rule import Proposal, Target
 from jaxsplit.stepping.stepper import Tick
@@ -36,10 +36,10 @@ from jaxsplit.trees import PyTree, part_of, select, size_of
 _MOST_TARGETS, _MOST_NUMBERS = 128, 2**22
 
 
-def _routine(task: Task, start: Position, origin: PyTree = None, name: str = "loop") -> Routine:
+def _routine(task: LoopTask, start: Position, origin: PyTree = None, name: str = "loop") -> Routine:
     size, node = size_of(start.node.phase), slots_of(start.node.bare())
     real, truth = slots_of(task.rule.dt), Slot((), np.dtype(bool))
-    arrival = Arrival(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
+    arrival = Reached(node.phase, truth, node, Proposal(Tick(real, node.index, real), truth))
     row = arrival if task.row is None else task.row.result_types
     rows = jax.tree.map(lambda a: Slot((len(task.targets.t), *a.shape), a.dtype), row)
     run = functools.partial(integration_loop, size, row)
@@ -47,7 +47,7 @@ def _routine(task: Task, start: Position, origin: PyTree = None, name: str = "lo
     return Routine(run, slots_of(operands), (slots_of(start), rows), size, name=name)
 
 
-def advance(task: Task, start: Position, adjoint: Adjoint) -> tuple[Position, PyTree]:
+def advance(task: LoopTask, start: Position, adjoint: Adjoint) -> tuple[Position, PyTree]:
     """Visit all the targets. Gives the position after the last, and a row for each."""
     routine = _routine(task, start, name=adjoint.sweep.__name__)
     return call_with_equivalent(
@@ -56,8 +56,8 @@ def advance(task: Task, start: Position, adjoint: Adjoint) -> tuple[Position, Py
 
 
 def reach(
-    task: Task, start: Position, targets: Target, origin: PyTree = None
-) -> tuple[Position, Arrival]:
+    task: LoopTask, start: Position, targets: Target, origin: PyTree = None
+) -> tuple[Position, Reached]:
     """Go to these targets, with no derivatives. The arrivals are in the same order."""
     targets = targets._replace(row=np.arange(len(targets.t), dtype="int32"))
     task = task._replace(targets=targets, row=None)
@@ -65,7 +65,7 @@ def reach(
 
 
 def in_groups(
-    task: Task, start: Position, adjoint: Adjoint, report: Callable[..., None] | None = None
+    task: LoopTask, start: Position, adjoint: Adjoint, report: Callable[..., None] | None = None
 ) -> tuple[Position, PyTree]:
     """As `advance`, in a form that JAX differentiates. `report(number, groups)` follows each."""
     count, targets = len(task.targets.t), task.targets
@@ -99,7 +99,7 @@ def in_groups(
 
 
 def _with_derivatives(
-    task: Task, adjoint: Adjoint, start: Position, targets: Target, origin: PyTree
+    task: LoopTask, adjoint: Adjoint, start: Position, targets: Target, origin: PyTree
 ) -> tuple[Position, PyTree]:
     """The position after a group of targets, and their rows, as functions of the two starts."""
     rule, stepper = task.rule, task.stepper
@@ -154,7 +154,7 @@ def _for_each(function: Any, *columns: PyTree) -> PyTree:
 
 
 def _at_target(
-    task: Task, adjoint: Adjoint, target: Target, arrival: Arrival, phase: Phase
+    task: LoopTask, adjoint: Adjoint, target: Target, arrival: Reached, phase: Phase
 ) -> Phase:
     """The end of a side step that was searched for, as a function of the phase at its node."""
     side = task.rule.side_segment(task.stepper, arrival.node, target, None)

@@ -25,10 +25,10 @@ from jaxsplit.tracing.traced import Traced
 from jaxsplit.trees import PyTree, part_of, row_at, select, with_row
 
 
-class Task(NamedTuple):
+class LoopTask(NamedTuple):
     """What a run is to do.
 
-    `row(t, phase, ok)` is what to keep of a target; with `None`, it is the whole `Arrival`. The run
+    `row(t, phase, ok)` is what to keep of a target; with `None`, it is the whole `Reached`. The run
     is `STOPPED` at the node before the first zero that the `finder` seeks.
     """
 
@@ -56,7 +56,7 @@ class Position(NamedTuple):
     largest_errors: PyTree
 
 
-class Arrival(NamedTuple):
+class Reached(NamedTuple):
     """How a target was reached, or missed."""
 
     phase: Phase
@@ -81,7 +81,7 @@ def _for_all_lanes(condition: Any, carry: _Carry) -> Any:
     return condition.all() if condition.ndim > carry.recorded.ndim else condition
 
 
-def _is_ready(task: Task, carry: _Carry) -> Any:
+def _is_ready(task: LoopTask, carry: _Carry) -> Any:
     """Whether the present target can be recorded: it is reached, or it is out of reach."""
     tick, is_side_step = task.rule.propose(carry.position.node, carry.target, carry.approach)
     has_failed = _for_all_lanes(carry.position.status != Status.DONE, carry)
@@ -91,7 +91,7 @@ def _is_ready(task: Task, carry: _Carry) -> Any:
     return carry.arrived | has_failed | (is_side_step & is_there)
 
 
-def _tried(task: Task, node: Node, target: Target, approach: PyTree) -> tuple[Any, ...]:
+def _tried(task: LoopTask, node: Node, target: Target, approach: PyTree) -> tuple[Any, ...]:
     """The rule's proposal, the trial, its review, and the search for zeros after it."""
     stepper, rule, finder = task.stepper, task.rule, task.finder
     proposal = rule.propose(node, target, approach)
@@ -104,7 +104,7 @@ def _tried(task: Task, node: Node, target: Target, approach: PyTree) -> tuple[An
     return proposal, trial, *finder.review(stepper, proposal.tick, node, approach, trial, review)
 
 
-def _turn(task: Task, carry: _Carry) -> _Carry:
+def _turn(task: LoopTask, carry: _Carry) -> _Carry:
     """Try one step. A lane that is ready, or has finished, is left as it is."""
     old, node, is_inside = carry.position, carry.position.node, None
     approach = carry.approach
@@ -155,7 +155,7 @@ def _turn(task: Task, carry: _Carry) -> _Carry:
     )
 
 
-def _interpolated(task: Task, tick: Tick, carry: _Carry, is_wanted: Any) -> tuple[_Carry, Any]:
+def _interpolated(task: LoopTask, tick: Tick, carry: _Carry, is_wanted: Any) -> tuple[_Carry, Any]:
     """Write the rows inside the step that was just tried, and tell whether that could be done.
 
     A single target is only reached.
@@ -214,15 +214,15 @@ def _written(rows: jax.Array, row: jax.Array, carry: _Carry, ready: Any) -> jax.
     return rows.at[lanes, place].set(jnp.moveaxis(row, -1, 0), mode="drop", unique_indices=True)
 
 
-def _arrival(task: Task, carry: _Carry, phase: Phase) -> Arrival:
+def _arrival(task: LoopTask, carry: _Carry, phase: Phase) -> Reached:
     node, ok = carry.position.node, carry.position.status == Status.DONE
     approach = node.index if task.shares_steps else carry.approach  # the shared one ran on
     proposal = task.rule.propose(node, carry.target, approach)
     proposal = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, ok.shape), proposal)
-    return Arrival(select(ok, phase, node.phase), ok, node.bare(), proposal)
+    return Reached(select(ok, phase, node.phase), ok, node.bare(), proposal)
 
 
-def _record(task: Task, origin: PyTree, carry: _Carry) -> _Carry:
+def _record(task: LoopTask, origin: PyTree, carry: _Carry) -> _Carry:
     """Write the rows that are ready, and aim those lanes at their next targets."""
     count, old = len(task.targets.t), carry.position
     ready, ok = _is_ready(task, carry) & (carry.recorded < count), old.status == Status.DONE
@@ -253,7 +253,7 @@ def _record(task: Task, origin: PyTree, carry: _Carry) -> _Carry:
     )
 
 
-def _advance(task: Task, origin: PyTree, block: int, carry: _Carry) -> _Carry:
+def _advance(task: LoopTask, origin: PyTree, block: int, carry: _Carry) -> _Carry:
     """Go on to the end."""
     count = len(task.targets.t)
 
@@ -287,7 +287,7 @@ def _advance(task: Task, origin: PyTree, block: int, carry: _Carry) -> _Carry:
 def integration_loop(
     size: int, row: PyTree, lanes: Lanes, operands: Operands
 ) -> tuple[Position, PyTree]:
-    """Run a `Task` from a `Position`, whose phase has `size` numbers in each lane.
+    """Run a `LoopTask` from a `Position`, whose phase has `size` numbers in each lane.
 
     The operands also give the node and the status to turn back to, or `None` for those at the
     start. Each target gets a row in the form of the slots `row`.
