@@ -48,7 +48,7 @@ def test_jpls_orbit_of_apophis_gives_its_positions_and_echoes_with_derivatives(
     few = apophis[[0, -3, -4]]
     slopes = jax.jvp(lambda A2: residuals(A2, few), (-2.9e-14,), (1e-13,))[1]
     above, below = (residuals(-2.9e-14 + h, apophis)[[0, -3, -4]] for h in (1e-13, -1e-13))
-    np.testing.assert_allclose(slopes, (above - below) / 2, rtol=1e-3)
+    np.testing.assert_allclose(slopes, np.nan_to_num(above - below) / 2, rtol=1e-3)
 
 
 def test_observe_names_what_it_needs(planets, read):

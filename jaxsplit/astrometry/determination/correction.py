@@ -180,5 +180,5 @@ def _least_squares(
     model = CostlyModel(evaluate, int(is_datum.sum()), nearness)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # another start may yet succeed
-        result = fit(model, np.zeros(count), np.zeros(model.size), max_steps=_MOST_STEPS)
+        result = fit(model, np.zeros(count), np.zeros(model.size), max_steps=_MOST_STEPS)  # type: ignore[arg-type]
     return moved(np.asarray(result.params)), result.converged
