@@ -285,11 +285,25 @@ class System:
     @property
     def has_events(self) -> bool:
         """Whether it is such a system."""
-        return type(self).jump is not System.jump
+        return False
+
+    @property
+    def has_long_steps(self) -> bool:
+        """Whether groups of its bodies take their own steps within each of the loop's."""
+        return False
+
+    @property
+    def weighs_kicks(self) -> bool:
+        """Whether it has a `kick_weight`."""
+        return False
 
     def kick_weight(self, field: PyTree) -> Any:
         """A factor on a kick that makes it smooth where the splitting is exact, for the watch."""
         return 1
+
+    def step_error(self, phase: Phase, dt: Any, watched: Any) -> Any:
+        """`Solution.step_error` for a run that ends on this phase, given the loop's estimate."""
+        return watched
 
     def jump(self, t: Any, phase: Phase) -> Phase:
         """What is done after each whole step of a system with events, on real numbers."""
@@ -302,7 +316,7 @@ class System:
     @property
     def has_fates(self) -> bool:
         """Whether it is such a system. Its `faults` then judge a start that holds NaN."""
-        return type(self).census is not System.census
+        return False
 
     def remaining(self, state: State) -> tuple["System", State]:
         """A system and a finite state, in which the bodies that are gone count for nothing."""
@@ -315,6 +329,11 @@ class System:
     def spread_over(self, axis: str) -> "System | None":
         """A copy that shares its work over a `shard_map` axis, or `None` if that would not pay."""
         return None
+
+    @property
+    def has_test_particles(self) -> bool:
+        """Whether it is of N bodies, some of which pull on none and so may take their own steps."""
+        return False
 
     def inertia(self, x: PyTree) -> PyTree:
         """The mass that goes with each entry of x, in a form that broadcasts against it."""

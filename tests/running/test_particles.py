@@ -1,5 +1,9 @@
 """With a tolerance, each test particle takes its own steps in the field of the massive bodies."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +30,7 @@ def by_scipy(rows, ts, masses=MASSES, x=X, extra=None, event=None):
         apart = x[None] - x[:, None]
         cubes = (np.sum(apart**2, -1) + np.eye(len(m))) ** 1.5
         pull = np.einsum("j,ijk->ik", m, apart / cubes[..., None])
-        return np.r_[v, pull if extra is None else pull + extra(x, v)].ravel()
+        return np.r_[v, pull if extra is None else pull + extra(t, x, v)].ravel()
 
     events = event and (lambda t, y: event(y.reshape(2, -1, 3)[0]))
     tight = {"method": "DOP853", "rtol": 3e-14, "atol": 1e-16, "events": events}
@@ -70,6 +74,21 @@ def test_a_run_goes_on_from_final_and_loses_nothing_to_a_distant_epoch(run):
     np.testing.assert_allclose(rest.x[-1], run.x[-1], atol=2e-8)
 
 
+@pytest.mark.slow
+def test_a_resumed_run_has_the_same_bits_unless_anything_has_changed(run):
+    def on_from(state, system=js.nbody(MASSES)):  # noqa: B008
+        return js.integrate(system, state, TIMES[[2, 2, 3, 3]])
+
+    first = js.integrate(js.nbody(MASSES), START, [0.0, -1.0, 0.3, 1.7]).final
+    second = js.integrate(js.nbody(MASSES), first, [1.7, 1.8, 3.0, 3.9]).final
+    for state in (first, second):
+        np.testing.assert_array_equal(on_from(state).x[1:3], run.x[2:])
+    nudged = first.replace(x=first.x.at[4, 0].add(1e-15))
+    for state, system in ((nudged, js.nbody(MASSES)), (first, js.nbody(MASSES * 1.01))):
+        found, afresh = (on_from(a, system) for a in (state, state.replace(aux=None)))
+        np.testing.assert_allclose(found.x[0], afresh.x[0], atol=1e-14, rtol=0)
+
+
 def test_a_particle_that_falls_onto_a_point_is_lost_alone_and_aloud(run):
     x, v = X.copy(), V.copy()
     x[2], v[2], x[3], v[3] = [1e9, 0, 0], 0, [0, -1, 0], 0
@@ -104,6 +123,21 @@ def test_particles_that_hit_are_removed_alone(run, options):
 
 @pytest.mark.slow
 @pytest.mark.unoptimized
+def test_a_particle_within_min_distance_ends_the_run_for_all():
+    t = impacts()[1]
+    ts = np.array([0.2, t - 1e-6, t + 1e-6, 40.0])
+    stopped = js.integrate(js.nbody(MASSES, min_distance=0.02), START, ts)
+    assert stopped.status == js.Status.COLLISION
+    assert stopped.ok.tolist() == [True, True, False, False] and np.isnan(stopped.x[2:]).all()
+    assert_close(stopped.final.t, t, 1e-7)
+    wanted = by_scipy(np.arange(5), [ts[1], stopped.final.t])[:, 0]
+    np.testing.assert_allclose([stopped.x[1], stopped.final.x], wanted, atol=1e-10)
+    clear = js.integrate(js.nbody(MASSES, min_distance=1e-9), START, ts)
+    assert clear.ok.all() and clear.final.t == 40
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
 def test_massive_bodies_that_touch_stop_the_particles_too():
     masses = MASSES + [0, 1e-4, 0, 0, 0]
     t = by_scipy([0, 2, 1], [1.0], masses, event=lambda x: np.linalg.norm(x[2] - x[1]) - 0.02)
@@ -122,9 +156,35 @@ def test_extra_forces_act_on_each_particle_with_its_own_strength():
     force = js.forces.linear_drag(rates) + js.forces.outgassing(A1, m=2, k=0)
     force += js.forces.relativity(MASSES, 300.0)
     pushed = js.integrate(js.nbody(MASSES, extra=force), START, 2.0)
-    wanted = by_scipy(np.arange(5), [2.0], extra=jax.jit(lambda x, v: force(0.0, x, v)))
+    wanted = by_scipy(np.arange(5), [2.0], extra=jax.jit(lambda t, x, v: force(t, x, v)))
     np.testing.assert_allclose(pushed.x, wanted[0, 0], atol=1e-10)
     assert pushed.final.t == 2.0
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_force_of_ones_own_leaves_them_their_steps_unless_it_couples_them():
+    beta, relativity = np.array([0, 0.01, 0, 0.02, 0.03]), js.forces.relativity(MASSES, 300.0)
+
+    def light(t, x, v):
+        apart = x[1:] - x[0]
+        push = beta[1:, None] * apart / jnp.linalg.norm(apart, axis=1, keepdims=True) ** 3
+        return jnp.zeros_like(x).at[1:].set(push) + 1e-3 * jnp.sin(t - 7) * v
+
+    def together(t, x, v):
+        return 0.01 * (v.mean(0) - v)
+
+    for force, are_apart in ((relativity + light, True), (together, False)):
+        system, start = js.nbody(MASSES, extra=force), START.replace(t=7.0)
+        pushed, calm = (
+            js.integrate(system, start.replace(x=x), 9.0)
+            for x in (X, X + [[0], [1], [0], [0], [0]])
+        )
+        wanted = by_scipy(
+            np.arange(5), [2.0], extra=jax.jit(lambda t, x, v, f=force: f(t + 7, x, v))
+        )
+        np.testing.assert_allclose(pushed.x, wanted[0, 0], atol=1e-10)
+        assert np.array_equal(pushed.x[2:], calm.x[2:]) == are_apart
 
 
 @pytest.mark.slow
@@ -140,19 +200,87 @@ def test_derivatives_reach_the_particles_starts_and_the_planets_masses():
         return by_scipy([0, 2, 1], [1.0], masses, x)[0, 0, 2, 0]
 
     value, (by_mass, by_x) = jax.value_and_grad(end, (0, 1))(1e-3, X[1])
+    assert value == end(1e-3, X[1])
     assert_close(value, truth(0), 1e-11)
     assert_close(1e-3 * by_mass + 0.01 * by_x.sum(), (truth(1e-4) - truth(-1e-4)) / 2e-4, 1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("copies", [1, 20])
 @pytest.mark.unoptimized
-def test_a_batch_of_systems_with_particles_in_float32(run, copies):
+def test_a_close_pass_changes_no_other_particles_derivative_by_one_bit(run):
+    @jax.jit
+    def moved(x, v):
+        def rows(x):
+            return js.integrate(js.nbody(MASSES), js.State(x, v), TIMES[1:3]).x
+
+        return jax.jvp(rows, (x,), (np.ones_like(X) * [[0], [1], [2], [3], [4]],))
+
+    (value, slope), calm = moved(X, V), moved(X[[0, 4, 2, 4, 4]], V[[0, 4, 2, 4, 4]])[1]
+    np.testing.assert_array_equal(value, run.x[1:3])
+    np.testing.assert_array_equal(slope[:, 4], calm[:, 4])
+    ends = [by_scipy([0, 2, 4], TIMES[1:3], x=X + h * np.arange(5)[:, None]) for h in (1e-6, -1e-6)]
+    assert_close(slope[:, ::2], (ends[0] - ends[1])[:, 0] / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_derivative_reaches_a_number_that_the_force_closes_over():
+    rows, is_light = [0, 4], np.array([[0], [1]])
+
+    def end(rate):
+        system = js.nbody(MASSES[rows], extra=lambda t, x, v: -rate * is_light * v)
+        return js.integrate(system, js.State(X[rows], V[rows]), 2.0).x[1, 1]
+
+    ends = [
+        by_scipy(rows, [2.0], extra=lambda t, x, v, k=k: -k * is_light * v)
+        for k in (0.1001, 0.0999)
+    ]
+    assert_close(jax.grad(end)(0.1), (ends[0] - ends[1])[0, 0, 1, 1] / 2e-4, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_in_a_path_each_particle_has_its_own_pieces_and_its_own_end():
+    system, ts, t = js.nbody(MASSES, radii=RADII), np.linspace(0, 4, 41), impacts()
+    found, calm = (
+        js.path(system, js.State(X[rows], V[rows], 1e6), 1e6 + 4)
+        for rows in (np.arange(5), [0, 4, 2, 4, 4])
+    )
+    assert found.status == js.Status.DONE
+    x, ts = found(1e6 + ts).x, 1e6 + ts - 1e6
+    np.testing.assert_array_equal(np.isnan(x[..., 0]), ts[:, None] > t)
+    np.testing.assert_allclose(x[:, ::2], by_scipy([0, 2, 4], ts)[:, 0], atol=1e-11)
+    np.testing.assert_allclose(x[:3, 1], by_scipy([0, 2, 1], ts[:3])[:, 0, 2], atol=1e-11)
+    np.testing.assert_array_equal(calm(1e6 + ts).x[:, ::2], x[:, ::2])
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimized
+def test_a_path_of_particles_ends_at_min_distance_and_has_derivatives():
+    rows, t = [0, 2, 1], impacts()[1]
+
+    def place(x):
+        system = js.nbody(MASSES[rows], min_distance=0.02)
+        found = js.path(system, js.State(x, V[rows]), 1.0, pieces=32)
+        return found(jnp.array([0.2, t + 1e-6])).x, (found.status, found.t_end)
+
+    nudge = np.arange(5)[:, None] * np.array([1.0, 2.0, 3.0])
+    x, slope, (status, t_end) = jax.jvp(place, [X[rows]], [nudge[rows]], has_aux=True)
+    assert status == js.Status.COLLISION and np.isnan(x[1]).all()
+    assert_close(t_end, t, 1e-7)
+    ends = [by_scipy(rows, [0.2], x=X + h * nudge)[0, 0] for h in (1e-6, -1e-6)]
+    assert_close(slope[0], (ends[0] - ends[1]) / 2e-6, 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("copies", "pairs"), [(1, 10), (20, 1)])
+@pytest.mark.unoptimized
+def test_a_batch_of_systems_with_particles_in_float32(run, copies, pairs):
     rows = np.r_[0, 2, np.full(copies, 4)]
-    x, v = np.float32([X[rows], -X[rows]]), np.float32([V[rows], -V[rows]])
+    x, v = (np.float32([u[rows], -u[rows]] * pairs) for u in (X, V))
     batch = js.integrate_batch(js.nbody(MASSES[rows]), js.State(x, v), 4.0)
     assert batch.x.dtype == np.float32
-    np.testing.assert_allclose(batch.x, np.array([run.x[2, rows], -run.x[2, rows]]), atol=1e-4)
+    np.testing.assert_allclose(batch.x, [run.x[2, rows], -run.x[2, rows]] * pairs, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -179,3 +307,19 @@ def test_one_search_finds_each_particles_closest_approach_though_another_is_gone
     step = 1e-6 * np.outer(np.arange(5) == 4, [1, 0, 0])
     assert_close(slope[4, 0], (search(X + step).t - search(X - step).t)[row] / 2e-6, 1e-6)
     assert np.isfinite(slope).all()
+
+
+@pytest.mark.slow
+def test_devices_share_the_particles_where_xla_takes_the_run():
+    script = """
+import jax, numpy as np, jaxsplit as js
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+a = np.linspace(1, 2, 131)[:, None]
+start = js.State(np.r_[[[0, 0]], a * [1, 0]], np.r_[[[0, 0]], a**-0.5 * [0, 1]])
+end = js.integrate(js.nbody(np.r_[1.0, 0 * a[:, 0]]), start, 3.0)
+np.testing.assert_allclose(end.x[1:, :1], a * np.cos(3 * a**-1.5), atol=1e-11)
+assert len(end.x.devices()) == 2
+"""
+    environment = os.environ | {"JAXSPLIT_NATIVE": "0"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
