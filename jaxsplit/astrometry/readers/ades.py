@@ -30,7 +30,7 @@ _EMPTY = {"", "nan", "none", "null", "na", "n/a", "-", "--"}
 _LONGEST_CELL = 10_000
 
 
-class _Row(NamedTuple):
+class _AdesRow(NamedTuple):
     """The cells that are not empty, by their titles in lower case."""
 
     line: int
@@ -91,7 +91,7 @@ def table_records(lines: list[str]) -> Iterator[Record]:
                     continue  # an empty row, or a remark
                 first_width = first_width or len(cells)
                 _check_width(cells, titles, first_width)
-                yield from _read(_Row(number, filled))
+                yield from _read(_AdesRow(number, filled))
 
 
 def _check_width(cells: list[str], titles: list[str], first_width: int) -> None:
@@ -105,13 +105,18 @@ def _check_width(cells: list[str], titles: list[str], first_width: int) -> None:
 
 def xml_records(text: str) -> list[Record]:
     """Each observation of an XML document."""
-    parser, rows, tags, pieces = expat.ParserCreate("utf-8"), list[_Row](), list[str](), list[str]()
+    parser, rows, tags, pieces = (
+        expat.ParserCreate("utf-8"),
+        list[_AdesRow](),
+        list[str](),
+        list[str](),
+    )
 
     def opened(tag: str, _: Any) -> None:
         tags.append(tag.rpartition(":")[2].lower())
         pieces.clear()
         if tags[-1] in _ELEMENTS:
-            rows.append(_Row(parser.CurrentLineNumber, {}))
+            rows.append(_AdesRow(parser.CurrentLineNumber, {}))
 
     def closed(_: str) -> None:
         tag = tags.pop()
@@ -135,7 +140,7 @@ def xml_records(text: str) -> list[Record]:
     return records
 
 
-def _read(row: _Row) -> Iterator[Record]:
+def _read(row: _AdesRow) -> Iterator[Record]:
     cells = row.cells
     names = tuple(unpacked(cells[title]) for title in ("permid", "provid") if title in cells)
     # Many bodies may have had one observer's label, so that counts only when it is all there is.
@@ -150,7 +155,7 @@ def _read(row: _Row) -> Iterator[Record]:
         yield _optical(record, row).checked()
 
 
-def _optical(record: Record, row: _Row) -> Record:
+def _optical(record: Record, row: _AdesRow) -> Record:
     technique = _TECHNIQUES.get(row.cells.get("mode", "").upper(), "CCD")
     if "rastar" in row.cells:
         technique, dec = "occultation", row.number("decStar") + row.number("deltaDec") / 3600
@@ -183,7 +188,7 @@ def _optical(record: Record, row: _Row) -> Record:
     return record._replace(place=(x, y, z), is_in_space=True, technique="spacecraft")
 
 
-def _radar(record: Record, row: _Row) -> Iterator[Record]:
+def _radar(record: Record, row: _AdesRow) -> Iterator[Record]:
     record = record._replace(
         station=station_code(row.text("rcv")),
         transmitter=station_code(row.text("trx")),
