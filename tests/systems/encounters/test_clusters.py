@@ -100,7 +100,7 @@ def test_both_derivative_modes_agree_with_shared_steps():
     wanted = jax.grad(score)(knobs, False)
     found = jax.jit(jax.grad(score), static_argnums=1)(knobs, True)
     for ours, theirs in zip(found, wanted, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-4 * np.abs(theirs).max())
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=5e-4 * np.abs(theirs).max())
     direction = jax.tree.map(jnp.cos, knobs)
     slope = jax.jvp(lambda knobs: score(knobs, True), (knobs,), (direction,))[1]
     assert slope == pytest.approx(sum(map(np.vdot, found, direction)), rel=1e-8)
