@@ -1,5 +1,6 @@
 """Programs as a GPU would get them, run on the CPU."""
 
+import contextlib
 import functools
 from unittest import mock
 
@@ -8,15 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
+from jaxsplit.backends.lowering import on_accelerator
 from jaxsplit.stepping import advance
 from jaxsplit.tracing.jaxprs import as_written, evaluate, trace
-from jaxsplit.tracing.kernel import run_whole
 from jaxsplit.tracing.region import written_out
 
+_is_for_gpu = jax.make_user_context(False)  # part of the key of JAX's caches
 
+
+@contextlib.contextmanager
 def traced_for_gpu():
-    """Within this, runs that have not been traced before are traced as they are for a GPU."""
-    return mock.patch.object(advance, "is_on_cpu", lambda: False)
+    """Within this, runs are traced as they are for a GPU."""
+    with mock.patch.object(advance, "is_on_cpu", lambda: False), _is_for_gpu(True):
+        yield
 
 
 def lowered_for_gpu(function, *args):
@@ -103,8 +108,10 @@ def _scan(inputs, waits, *, jaxpr, length, reverse, num_consts=0, num_carry=0, f
     return carry + rows, waits
 
 
-def _kernel(inputs, waits, *, kernel):
-    return _counted(trace(functools.partial(run_whole, kernel=kernel), *inputs)[0], inputs, waits)
+def _routine(inputs, waits, *, routine):
+    return _counted(
+        trace(functools.partial(on_accelerator, routine=routine), *inputs)[0], inputs, waits
+    )
 
 
 def _region(inputs, waits, **params):
@@ -115,6 +122,6 @@ def _call(inputs, waits, **params):
     return _counted(params.get("call_jaxpr") or params["jaxpr"], inputs, waits)
 
 
-_COUNTERS = {"while": _while, "cond": _cond, "scan": _scan, "jaxsplit_loop": _kernel}
+_COUNTERS = {"while": _while, "cond": _cond, "scan": _scan, "jaxsplit_loop": _routine}
 _COUNTERS["jaxsplit_region"] = _region
 _COUNTERS |= dict.fromkeys(["closed_call", "remat2", "custom_jvp_call", "custom_vmap_call"], _call)

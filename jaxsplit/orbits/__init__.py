@@ -13,26 +13,32 @@ from jaxsplit.orbits.units import C, G
 
 # These run orbits, so they stand above this package in the order of imports.
 if TYPE_CHECKING:
+    from jaxsplit.analysis.actions.catalogue import Actions, actions
     from jaxsplit.analysis.cluster import bound_pairs, density_centre, lagrangian_radii
     from jaxsplit.analysis.extent import Extent, extent
     from jaxsplit.analysis.streams import stream
+    from jaxsplit.astrometry.observing import observe
 else:
     __getattr__ = lazy.exports(
         __name__,
         {
+            "analysis.actions.catalogue": ["Actions", "actions"],
             "analysis.cluster": ["bound_pairs", "density_centre", "lagrangian_radii"],
             "analysis.extent": ["Extent", "extent"],
             "analysis.streams": ["stream"],
+            "astrometry.observing": ["observe"],
         },
     )
 
 __all__ = [
+    "Actions",
     "Bodies",
     "C",
     "Elements",
     "Extent",
     "G",
     "Observables",
+    "actions",
     "bound_pairs",
     "density_centre",
     "extent",
@@ -42,6 +48,7 @@ __all__ = [
     "from_transits",
     "kepler",
     "lagrangian_radii",
+    "observe",
     "solar_system",
     "stream",
     "to_elements",

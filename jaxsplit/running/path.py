@@ -1,6 +1,7 @@
-"""A run as a function of time: Chebyshev series on pieces whose lengths follow the motion."""
+"""Make a run into a `Path`, on pieces whose lengths follow the motion."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsplit.arrays import as_float_array, is_concrete, whole_number
-from jaxsplit.astropy_units import times_in_units_of
+from jaxsplit.arrays import is_concrete, whole_number
 from jaxsplit.backends.lowering import in_one_piece
+from jaxsplit.paths import DEGREE, Path, nodes, series_through
 from jaxsplit.running.arguments import prepare_until
 from jaxsplit.running.reports import report
 from jaxsplit.running.run import Job, Options, row_maker, set_out
@@ -18,76 +19,18 @@ from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.error_parts import power
 from jaxsplit.stepping.advance import advance
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
-from jaxsplit.stepping.loop import Course, Position
+from jaxsplit.stepping.loop import LoopTask, Position
 from jaxsplit.systems.system import System
 from jaxsplit.tracing import loops
-from jaxsplit.tracing.compiling import compiled, compiled_for, own_settings
+from jaxsplit.tracing.compiling import compiled_for
 from jaxsplit.tracing.differentiation import with_probe
-from jaxsplit.tracing.passes.switches import smooth
-from jaxsplit.trees import PyTree, pytree, select
+from jaxsplit.trees import PyTree, part_of, select
 
-DEGREE = 16
-_NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
-_TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, DEGREE))
-_MARGIN = 1 / 8  # of an end piece: the stages of another run's step reach past that run's ends
 _PIECES_AT_ONCE = 64
 _PIECES_WHEN_TRACED = 1024
 _MOST_PIECES = 2**20
 _SIDE_STEP_ROUNDINGS = 16
 _TANGENT_ALLOWANCE = 100
-
-
-@pytree
-class Path:
-    """Call it with a time, or an array of times, for the `State` there.
-
-    Attributes:
-        t0: The start of the span.
-        t_end: Its end, which is short of the one asked for unless `status` is `DONE`.
-        status: A `Status`, as in `Solution`.
-    """
-
-    t0: Any
-    t_end: Any
-    status: Any
-    starts: Any  # of the pieces, as distances from t0; infinite for those not in use
-    lengths: Any
-    series: tuple[PyTree, PyTree]  # for x and v; the axes begin with the piece and the degree
-
-    @own_settings()
-    def __call__(self, t: Any) -> State:
-        (t,) = times_in_units_of({}, t=as_float_array(t, "t"))
-        if all(map(is_concrete, (t, self.t0, self.t_end))):
-            low, high = sorted((float(self.t0), float(self.t_end)))
-            slack = 4 * np.finfo(self.lengths.dtype).eps * max(abs(low), abs(high))
-            if np.any((np.asarray(t) < low - slack) | (np.asarray(t) > high + slack)):
-                raise ValueError(
-                    f"this path spans t = {low:.10g} to {high:.10g}, with the status "
-                    f"{Status(int(self.status)).name}: ask for times within that, or make it longer"
-                )
-        with smooth():
-            x, v = _evaluate(self, t)
-        return State(x, v, t)
-
-
-@compiled
-def _evaluate(path: Path, t: Any) -> tuple[PyTree, PyTree]:
-    distance = jnp.where(path.t_end < path.t0, path.t0 - t, t - path.t0).astype(path.lengths.dtype)
-    piece = jnp.searchsorted(path.starts[1:], distance, side="right", method="scan_unrolled")
-    u = 2 * (distance - path.starts[piece]) / path.lengths[piece] - 1
-    reach = 1 + 2 * _MARGIN * (path.status == Status.DONE) + 8 * jnp.finfo(u.dtype).eps
-    u = jnp.where(abs(u) <= reach, u, jnp.nan)
-
-    def clenshaw(series: jax.Array) -> jax.Array:
-        terms = jnp.moveaxis(series[piece], u.ndim, 0)
-        z = u.reshape(u.shape + (1,) * (series.ndim - 2))
-        first = terms[-1]
-        second: Any = 0
-        for k in range(DEGREE - 1, 0, -1):
-            first, second = terms[k] + 2 * z * first - second, first
-        return terms[0] + (z * first - second)
-
-    return jax.tree.map(clenshaw, path.series)
 
 
 def path(
@@ -119,19 +62,33 @@ def path(
     if options.get("save") is not None:
         raise ValueError("a path keeps the whole state and takes no save=: apply that to path(t)")
     choices, job = prepare_until(system, state, t_end, **options)
+    make, made = functools.partial(_made, pieces), None
+    if job.tol is not None and job.system.has_test_particles:
+        from jaxsplit.running.particles.path import path_with_particles  # as in `integrate`
+
+        made = path_with_particles(make, choices, job)
     # At a fixed step, the watch tells how accurate the pieces need be.
     watched = choices._replace(check=job.tol is None)
-    front = _first_front(watched, job)
+    found, errors = made or make(lambda function, sizes, *own: function(watched, *sizes, job, *own))
+    report(
+        choices, job, Solution(None, None, None, None, found.status, step_error=errors), found.t_end
+    )
+    return found
+
+
+def _made(pieces: int | None, call: Callable[..., Any]) -> tuple[Path, Any]:
+    """A path and its `step_error`. `call` gives a function its options and its job, or a batch."""
+    front = call(_first_front, ())
     parts: list[_Piece] = []
-    while not parts or not front.is_finished:
+    t0 = front.t
+    while not parts or not front.is_finished.all():
         is_open_ended = is_concrete(front.is_finished) and pieces is None
         count = _PIECES_AT_ONCE if is_open_ended else pieces or _PIECES_WHEN_TRACED
-        front, part, solution = _extend(watched, count, job, front)
+        front, part, errors = call(_extend, (count,), front)
         parts.append(part)
         if not is_open_ended or count * len(parts) >= _MOST_PIECES:
             break
-    report(choices, job, solution, front.t)
-    return _joined(parts, job.state.t, front, solution.status)
+    return _joined(parts, t0, front), errors
 
 
 class _Front(NamedTuple):
@@ -161,17 +118,12 @@ def _first_front(options: Options, job: Job) -> _Front:
 
 
 def _series(
-    adjoint: Adjoint, course: Course, position: Position, ts: Any
+    adjoint: Adjoint, task: LoopTask, position: Position, ts: Any
 ) -> tuple[PyTree, Position]:
     """The series through the rows at the times `ts`, and the position after them."""
-
-    def transformed(rows: jax.Array) -> jax.Array:
-        matrix = _TO_SERIES.astype(jnp.finfo(rows.dtype).dtype)
-        return jnp.tensordot(matrix, rows - rows[0], 1).at[0].add(rows[0])
-
-    course = course._replace(targets=course.rule.targets(ts, position.node))
-    end, rows = advance(course, position, adjoint)
-    return jax.tree.map(transformed, (rows["x"], rows["v"])), end
+    task = task._replace(targets=task.rule.targets(ts, position.node))
+    end, rows = advance(task, position, adjoint)
+    return jax.tree.map(series_through, (rows["x"], rows["v"])), end
 
 
 def _sizes(tree: PyTree) -> jax.Array:
@@ -192,16 +144,14 @@ def _excess(series: PyTree, allowed: Any) -> jax.Array:
 
 
 @compiled_for(0, 1)
-def _extend(
-    options: Options, count: int, job: Job, front: _Front
-) -> tuple[_Front, _Piece, Solution]:
+def _extend(options: Options, count: int, job: Job, front: _Front) -> tuple[_Front, _Piece, Any]:
     """Try `count` pieces. One that is too long, or not needed, starts at infinity."""
     return in_one_piece(functools.partial(_try_pieces, options, count), job.state.x, job, front)
 
 
 def _try_pieces(
     options: Options, count: int, job: Job, front: _Front
-) -> tuple[_Front, _Piece, Solution]:
+) -> tuple[_Front, _Piece, Any]:
     start = set_out(options, job := loops.varying(job))
     row, _ = row_maker(options, job, start, count * (DEGREE + 1))
     t0, t_end, tol = lax.stop_gradient((job.state.t, job.ts, job.tol))
@@ -211,15 +161,15 @@ def _try_pieces(
     shortest = 64 * eps * (abs(t0) + abs(t_end))
     fit = functools.partial(_series, options.adjoint._replace(segments=count * (DEGREE + 1)))
 
-    course = Course(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
+    task = LoopTask(start.stepper, start.rule, None, row)  # type: ignore[arg-type]
 
     def attempt(old: _Front) -> tuple[_Front, _Piece]:
         rest = direction * (old.goal - old.t)
         length = jnp.where(rest <= old.length, rest, jnp.minimum(old.length, rest / 2))
         t = jnp.where(length == rest, old.goal, old.t + direction * length)
-        ts = (old.t + (t - old.t) * ((1 + _NODES) / 2).astype(t.dtype)).at[-1].set(t)
+        ts = (old.t + (t - old.t) * nodes().astype(t.dtype)).at[-1].set(t)
         # At a rest point the motion is smooth on any piece, but its derivatives are not.
-        (series, end), probe = with_probe(fit, course, old.position, lax.stop_gradient(ts))
+        (series, end), probe = with_probe(fit, task, old.position, lax.stop_gradient(ts))
         still, probe = lax.stop_gradient((series, probe[0]))
         accuracy = tol
         if tol is None:
@@ -258,23 +208,19 @@ def _try_pieces(
     blank = row.blank((), (DEGREE + 1,))
     unused = _Piece(jnp.full_like(t0, jnp.inf), jnp.ones_like(t0), (blank["x"], blank["v"]))
     front, pieces = loops.scan(turn, front, None, length=count)
-    status = jnp.where(front.is_finished, front.status, np.int32(Status.TOO_MANY_PIECES))
-    return front, pieces, Solution(None, None, None, None, status, **start.diagnostics(front[0]))
+    return front, pieces, start.diagnostics(front.position)["step_error"]
 
 
-def _joined(parts: list[_Piece], t0: Any, front: _Front, status: Any) -> Path:
+def _joined(parts: list[_Piece], t0: Any, front: _Front) -> Path:
     """The pieces that stand, in order. Their count is a power of 2, so that few shapes compile."""
-    leaves = jax.tree.leaves(parts)
-    xp: Any = np if all(map(is_concrete, leaves)) else jnp
-    pieces = jax.tree.map(lambda *columns: xp.concatenate(columns), *parts)
-    starts = lax.stop_gradient(pieces.start)
-    order = xp.argsort(starts)
-    if is_concrete(used := starts < np.inf):
-        count = 2 ** max(int(used.sum()) - 1, 7).bit_length()
-        order = order[np.minimum(np.arange(count), len(order) - 1)]
-        starts = xp.where(np.arange(count) < used.sum(), starts[order], np.inf)
-    else:
-        starts = starts[order]
-    lengths, series = jax.tree.map(lambda a: jnp.asarray(a[order]), pieces[1:])
-    t0, status = lax.stop_gradient(t0), jnp.asarray(status, "int32")
-    return Path(t0, front.t, status, jnp.asarray(starts), lengths, series)
+    xp: Any = np if all(map(is_concrete, jax.tree.leaves(parts))) else jnp
+    pieces = jax.tree.map(lambda *columns: xp.concatenate(columns, t0.ndim), *parts)
+    starts = pieces.start if xp is np else lax.stop_gradient(pieces.start)
+    if xp is np:
+        count = 2 ** max(int((starts < np.inf).sum(-1).max()) - 1, 7).bit_length()
+        starts = np.pad(starts, [(0, 0)] * t0.ndim + [(0, count)], constant_values=np.inf)
+    order = xp.argsort(starts)[..., : count if xp is np else None]
+    batch = np.ix_(*map(range, order.shape))[:-1]
+    kept = part_of(pieces[1:], (*batch, xp.minimum(order, pieces.start.shape[-1] - 1)))
+    status = xp.where(front.is_finished, front.status, np.int32(Status.TOO_MANY_PIECES))
+    return Path(t0, front.t, *jax.tree.map(jnp.asarray, (status, starts[*batch, order], *kept)))

@@ -35,6 +35,7 @@ class Target(NamedTuple):
     turns_back: Any  # whether the run returns to its start first, to set out the other way
     row: Any  # its place in ts
     plan: PyTree = None  # what the rule has worked out for it beforehand
+    is_waypoint: Any = None  # whether its row is not wanted, so that the node before it will do
 
 
 class Proposal(NamedTuple):
@@ -143,7 +144,7 @@ class StepRule:
         raise NotImplementedError
 
     def miss(self, target: Target, phase: Phase) -> Any:
-        """`None` if that side step ends on the target; else a `Flow` that is 0 where it passes."""
+        """`None` if that side step ends on the target; else a function that is 0 there."""
         return None
 
 

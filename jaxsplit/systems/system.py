@@ -221,6 +221,10 @@ class System:
         """What may be wrong with the system's numbers, or with this start."""
         return []
 
+    def time_faults(self, earliest: Any, latest: Any) -> list[Fault]:
+        """What may be wrong with asking for times from `earliest` to `latest`."""
+        return []
+
     def enter(self, state: State) -> Phase:
         """The working variables for the user's t, x and v."""
         return Phase(state.x, state.v)
@@ -281,7 +285,17 @@ class System:
     @property
     def has_events(self) -> bool:
         """Whether it is such a system."""
-        return type(self).jump is not System.jump
+        return False
+
+    @property
+    def has_long_steps(self) -> bool:
+        """Whether groups of its bodies take their own steps within each of the loop's."""
+        return False
+
+    @property
+    def weighs_kicks(self) -> bool:
+        """Whether it has a `kick_weight`."""
+        return False
 
     def kick_weight(self, field: PyTree) -> Any:
         """A factor on a kick that makes it smooth where the splitting is exact, for the watch."""
@@ -302,7 +316,7 @@ class System:
     @property
     def has_fates(self) -> bool:
         """Whether it is such a system. Its `faults` then judge a start that holds NaN."""
-        return type(self).census is not System.census
+        return False
 
     def remaining(self, state: State) -> tuple["System", State]:
         """A system and a finite state, in which the bodies that are gone count for nothing."""
@@ -315,6 +329,11 @@ class System:
     def spread_over(self, axis: str) -> "System | None":
         """A copy that shares its work over a `shard_map` axis, or `None` if that would not pay."""
         return None
+
+    @property
+    def has_test_particles(self) -> bool:
+        """Whether it is of N bodies, some of which pull on none and so may take their own steps."""
+        return False
 
     def inertia(self, x: PyTree) -> PyTree:
         """The mass that goes with each entry of x, in a form that broadcasts against it."""

@@ -17,8 +17,8 @@ from jaxsplit.backends.scalar.statements import PACK, Unsupported, Value
 from jaxsplit.backends.scalar.translation import Operation, Rule
 from jaxsplit.backends.scalar.views import View, is_small
 from jaxsplit.tracing.jaxprs import called_by, scan_layout
-from jaxsplit.tracing.kernel import for_one_orbit
 from jaxsplit.tracing.loops import is_loop_of_steps
+from jaxsplit.tracing.routine import for_one_orbit
 
 _MOST_NESTED_ORBITS = 16  # more are better run side by side, by a call of their own
 _FEW_ENTRIES = 8
@@ -204,10 +204,12 @@ def _in_memory(op: Operation, aval: Any) -> View:
     return View.in_memory(op.builder, type_of(aval.dtype), aval.shape)
 
 
-def _platform_index(op: Operation) -> View:
-    number = next(
-        i for i, names in enumerate(op.params["platforms"]) if not names or "cpu" in names
-    )
+def platform_index(op: Operation, platform: str | None = "cpu") -> View:
+    """The branch for a platform. `None` is any accelerator, so it must not matter which."""
+    platforms = op.params["platforms"]
+    if platform is None and any(names and set(names) != {"cpu"} for names in platforms):
+        raise Unsupported("it has a branch for one kind of accelerator")
+    number = next(i for i, names in enumerate(platforms) if not names or platform in names)
     return View.of(op.builder, op.type, (), [constant_entry(op.builder, number, op.type)])
 
 
@@ -229,12 +231,16 @@ def _each_orbit(
     return results
 
 
-def _kernel(op: Operation, *operands: View) -> list[View]:
-    kernel = op.params["kernel"]
-    program, lanes = for_one_orbit(kernel, op.builder.packs), kernel.lanes(operands)
-    if not lanes:
+def _routine(op: Operation, *operands: View) -> list[View]:
+    return nested_routine(op, for_one_orbit(op.params["routine"], op.builder.packs), operands)
+
+
+def nested_routine(op: Operation, program: Any, operands: Sequence[View]) -> list[View]:
+    """The results of a routine, given its jaxpr for one orbit."""
+    routine = op.params["routine"]
+    if not (lanes := routine.lanes(operands)):
         return op.translation.run(program, operands)
-    pairs = list(zip(operands, kernel.laned(operands), strict=True))
+    pairs = list(zip(operands, routine.laned(operands), strict=True))
     return _each_orbit(
         op, program, lanes[0], lambda a: a.axes([-1, *range(len(a.shape) - 1)]), pairs
     )
@@ -250,7 +256,7 @@ RULES: dict[str, Rule] = {
     "while": _while,
     "scan": _scan,
     "cond": _cond,
-    "platform_index": _platform_index,
-    "jaxsplit_loop": _kernel,
+    "platform_index": platform_index,
+    "jaxsplit_loop": _routine,
     "jaxsplit_region": _region,
 }

@@ -37,10 +37,12 @@ class Collisional(Wrapper):
     merges: bool = static()
 
     reversibility = Reversibility.NONE
+    has_events = has_fates = True
     equation = property(lambda self: self.base.equation)
     shows_switches = property(lambda self: self.base.shows_switches)
     masses = property(lambda self: self.base.masses)
     G = property(lambda self: self.base.G)
+    has_test_particles = property(lambda self: self.base.has_test_particles)
 
     @property
     def name(self) -> str:
