@@ -47,8 +47,10 @@ def interruptibly(run: Callable[[], PyTree]) -> PyTree:
     # A program that handles the signal in its own way may not want its run to end.
     is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     is_main = threading.current_thread() is threading.main_thread()
-    started = _runtime_if_any() if is_usual and is_main and is_on_cpu() else None
-    if started is None or (pythons := _handler_of(signal.SIGINT)) == started.on_interrupt:
+    started = _runtime_if_any() if is_on_cpu() else None
+    if started is None or not (is_usual and is_main):
+        return run()
+    if (pythons := _handler_of(signal.SIGINT)) == started.on_interrupt:
         return run()
     started.settings.python_handler, results = pythons, None
     try:

@@ -22,7 +22,7 @@ from jaxsplit.files.snapshots.reading import Snapshot
 from jaxsplit.files.tables import Table
 from jaxsplit.state import Fates, State, Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _OPTIONAL = ("radii", "types", "ids")
 
@@ -73,11 +73,9 @@ def reading(path: Path, remedy: str) -> Iterator[Arrays]:
 def start_arrays(bodies: Table, settings: Settings) -> Arrays:
     """A run's bodies and settings, ready to store."""
     own = getattr(bodies, "code_settings", None)
-    # Earlier releases can still open any run that they could have made.
-    chosen = {k: v for k, v in dataclasses.asdict(settings).items() if v or k != "encounters"}
     return {
         "written_by": f"jaxsplit {__version__}",
-        "settings": json.dumps(chosen),
+        "settings": json.dumps(dataclasses.asdict(settings)),
         "units": np.array(bodies.units or [], dtype=str),
         "epoch": np.nan if bodies.epoch is None else bodies.epoch,
         "names": np.array(bodies.names, dtype=str),

@@ -72,8 +72,9 @@ class Folder:
     def _stamp(self) -> str:
         s = self.settings
         kept = s.inputs, s.system, s.method, s.dt, s.every, s.softening, s.relativity, s.until > 0
-        # What version 2 added counts only where it is set, so that older pieces still belong.
+        # What later versions added counts only where it is set, so that older pieces still belong.
         added = [item for item in list(vars(s).items())[10:] if item[1] is not None]
+        added = [item for item in added if item != ("encounters", False)]
         return hashlib.sha256(" ".join(map(str, [*kept, *added])).encode()).hexdigest()
 
 

@@ -32,7 +32,7 @@ def test_a_npz_opens_with_numpy_alone_and_holds_the_settings(trio, assert_same_b
     run = js.io.run(trio, "10yr", every=10, units="au-day", out="out.npz")
     with np.load("out.npz", allow_pickle=False) as archive:
         arrays = dict(archive)
-    assert arrays["format_version"] == 2
+    assert arrays["format_version"] == 3
     assert arrays["units"].tolist() == ["au", "day", "gm"]
     assert arrays["names"].tolist() == ["=1+1", "Star", "Inner, $b"]
     assert json.loads(str(arrays["settings"]))["until"] == 3652.5
@@ -101,8 +101,8 @@ def test_two_runs_cannot_share_a_folder(trio):
 
 def test_a_later_format_is_refused_with_the_remedy(tmp_path):
     with np.load(STORED / "v1.npz") as archive:
-        np.savez(tmp_path / "next.npz", **{**archive, "format_version": 3})
-    with pytest.raises(ValueError, match="format version 3.*upgrade jaxsplit"):
+        np.savez(tmp_path / "next.npz", **{**archive, "format_version": 4})
+    with pytest.raises(ValueError, match="format version 4.*upgrade jaxsplit"):
         js.io.load(tmp_path / "next.npz")
 
 
@@ -140,3 +140,20 @@ def test_runs_stored_in_version_2_open_with_their_fates(name):
     assert run.bodies.radii.tolist() == [0, 0.3, 0.2, 0]
     assert run.fates.t[2] == pytest.approx(np.sqrt(3 / 16) + np.pi / 3, rel=1e-9)
     assert run.solution.masses[[0, -1], 1:3].tolist() == [[3, 1], [4, 0]]
+
+
+@pytest.mark.filterwarnings("ignore:the stored run was made by another release")
+@pytest.mark.parametrize("name", ["v3.npz", pytest.param("v3", marks=pytest.mark.slow)])
+def test_runs_stored_in_version_3_open_and_extend_with_their_encounters(tmp_path, name):
+    """Nor are these."""
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    run, until = js.io.load(tmp_path / name), 100
+    assert run.settings.encounters and run.finished
+    if name == "v3":
+        options = {"units": "au-day", "out": tmp_path / name, "resume": True}
+        run = js.io.run(tmp_path / "circle.csv", until := 150, **options)
+    t, x = run.solution.t, run.solution.x
+    assert t.tolist() == list(range(0, until + 1, 25))
+    np.testing.assert_allclose(
+        x[:, 1, 0] - x[:, 0, 0], 16 * np.cos(t / 64), atol=16 * run.settings.tol
+    )

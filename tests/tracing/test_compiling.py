@@ -12,6 +12,7 @@ import pytest
 from common import CIRCLE, spring
 
 import jaxsplit as js
+from jaxsplit.backends.lowering import native_allowed
 from jaxsplit.tracing import compiling, reading
 from jaxsplit.tracing.loops import computed_once
 from jaxsplit.trees import pytree
@@ -165,7 +166,8 @@ def test_strict_promotion_and_the_check_for_leaks_stop_nothing(case, request):
 def test_a_matrix_product_in_a_force_is_in_full_precision_unless_the_user_chose(chosen, expected):
     system = js.newtonian(lambda t, x: X.astype("float32") @ x)
     state = js.State(np.ones(3, "float32"), np.ones(3, "float32"))
-    with jax.default_matmul_precision(chosen):
+    # The scalar form would write so small a product out.
+    with jax.default_matmul_precision(chosen), native_allowed(False):
         run = jax.jit(lambda s: js.integrate(system, s, 1.0, **OPTIONS).x)
         text = jax.export.export(run, platforms=["cuda"])(state).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
