@@ -35,6 +35,8 @@ AS_PEOPLE_SAVE_IT = {
     "clean": CLEAN,
     **{e: CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
     **{repr(end): CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n")},
+    "big-endian with its mark": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "the end mark of DOS": CLEAN + "\x1a",
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "semicolons": "sep=;\n" + CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),

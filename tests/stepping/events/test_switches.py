@@ -87,10 +87,10 @@ def test_derivatives_by_the_end_of_a_burn(derivative, is_native):
 
 
 def in_a_wedge(p, t):
-    """x after the time t in V = p[1] |x|, from rest at p[0]."""
-    quarter = jnp.sqrt(2 * p[0] / p[1])
+    """x after the time t in V = p[1] |x| + x²/2, from rest at p[0]."""
+    quarter = jnp.arccos(p[1] / (p[0] + p[1]))
     swings = jnp.round(t / (2 * quarter))
-    return jnp.cos(np.pi * swings) * (p[0] - p[1] * (t - 2 * quarter * swings) ** 2 / 2)
+    return jnp.cos(np.pi * swings) * ((p[0] + p[1]) * jnp.cos(t - 2 * quarter * swings) - p[1])
 
 
 @slow
@@ -100,11 +100,11 @@ def in_a_wedge(p, t):
 @pytest.mark.unoptimized
 def test_derivatives_pass_through_the_kink_of_a_potential_wherever_the_rows_are(derivative, tol):
     def run(p):
-        system = js.conservative(lambda t, x, g: g * abs(x), p[1])
+        system = js.conservative(lambda t, x, g: g * abs(x) + x * x / 2, p[1])
         return js.integrate(system, js.State(p[0], 0.0), ts, tol=tol).x
 
     p, ts = np.array([1.0, 2.0]), np.linspace(0.013, 9, 400)
-    np.testing.assert_allclose(derivative(run)(p), derivative(in_a_wedge)(p, ts), atol=1e-9)
+    np.testing.assert_allclose(derivative(run)(p), derivative(in_a_wedge)(p, ts), atol=1000 * tol)
 
 
 @slow
