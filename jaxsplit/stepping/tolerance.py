@@ -191,6 +191,8 @@ class AdaptiveSteps(Segment):
         rest, h = still.h - offset, self.rule.next_length(old)
         # The margin keeps the rounding of `rest` from calling for one more step.
         is_last = abs(rest) <= h * (1 + 1e-4)
+        if old.cut is not None:  # it would also undo a cut, and the trial would repeat for ever
+            is_last &= abs(rest) <= old.cut
         place: Any = offset, jnp.where(is_last, rest, jnp.sign(rest) * h), is_last, None
         # A second derivative needs the phase's tangent, but none of what chooses the steps.
         end, *evidence = self._probed(self.tick(place), phase, cursor, moving)

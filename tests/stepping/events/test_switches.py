@@ -99,9 +99,13 @@ def in_a_wedge(p, t):
 )
 @pytest.mark.unoptimized
 def test_derivatives_pass_through_the_kink_of_a_potential_wherever_the_rows_are(derivative, tol):
+    def potential(t, x, g):
+        # The second spring is at rest, so only a replay feels it, and takes steps of its own.
+        return g * abs(x[0]) + (x[0] ** 2 + 400 * x[1] ** 2) / 2
+
     def run(p):
-        system = js.conservative(lambda t, x, g: g * abs(x) + x * x / 2, p[1])
-        return js.integrate(system, js.State(p[0], 0.0), ts, tol=tol).x
+        start = js.State(p[0] * jnp.eye(2)[0], np.zeros(2))
+        return js.integrate(js.conservative(potential, p[1]), start, ts, tol=tol).x[:, 0]
 
     p, ts = np.array([1.0, 2.0]), np.linspace(0.013, 9, 400)
     np.testing.assert_allclose(derivative(run)(p), derivative(in_a_wedge)(p, ts), atol=1000 * tol)
