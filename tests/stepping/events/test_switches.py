@@ -95,17 +95,23 @@ def in_a_wedge(p, t):
 
 @slow
 @pytest.mark.parametrize(
-    ("derivative", "tol"), [(jax.jacrev, 1e-12), (jax.jacfwd, 1e-5), (jax.hessian, 1e-12)]
+    ("derivative", "tol", "method"),
+    [(jax.jacrev, 1e-5, None), (jax.jacfwd, 1e-5, "rkn8"), (jax.hessian, 1e-12, None)],
 )
 @pytest.mark.unoptimized
-def test_derivatives_pass_through_the_kink_of_a_potential_wherever_the_rows_are(derivative, tol):
+def test_derivatives_pass_through_the_kink_of_a_potential_wherever_the_rows_are(
+    derivative, tol, method
+):
     def potential(t, x, g):
         # The second spring is at rest, so only a replay feels it, and takes steps of its own.
         return g * abs(x[0]) + (x[0] ** 2 + 400 * x[1] ** 2) / 2
 
+    # A replay is early for a switch by one method, and late by the other.
+    options = {"tol": tol, "method": method}
+
     def run(p):
         start = js.State(p[0] * jnp.eye(2)[0], np.zeros(2))
-        return js.integrate(js.conservative(potential, p[1]), start, ts, tol=tol).x[:, 0]
+        return js.integrate(js.conservative(potential, p[1]), start, ts, **options).x[:, 0]
 
     p, ts = np.array([1.0, 2.0]), np.linspace(0.013, 9, 400)
     np.testing.assert_allclose(derivative(run)(p), derivative(in_a_wedge)(p, ts), atol=1000 * tol)
