@@ -160,6 +160,7 @@ def test_at_zero_infinity_and_nan_the_results_are_those_of_jax(dtype, rtol, run)
     }
     functions |= {
         "digamma": lambda x, _: lax.digamma(jnp.where(x == 0, 3, x)),  # versions differ at 0
+        "lgamma": lambda x, _: lax.lgamma(jnp.where(x == 1, 3, x)),  # XLA may miss its zero
         "clamp": lambda x, y: lax.clamp(y, x, jnp.ones_like(x)),
         "round to even": lambda x, _: jnp.round(x),
         "next after": lambda x, y: lax.nextafter(x, y).view("i" + dtype[1]) * (x + y == x + y),
