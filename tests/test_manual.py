@@ -79,7 +79,7 @@ def test_code_blocks_run_and_print_what_the_page_shows(page, capsys):
     run_blocks(page, blocks_of(page), capsys)
 
 
-@pytest.mark.parametrize("page", PAGES[1:], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_what_a_block_prints_is_shown_where_it_is_compared(page):
     for language, code, shown in blocks_of(page):
         assert language != "python" or shown or "print(" not in code, code

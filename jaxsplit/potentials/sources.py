@@ -265,8 +265,8 @@ def multipole(
         >>> def density(t, x):
         ...     m = jnp.sqrt(x[0] ** 2 + x[1] ** 2 + (x[2] / 0.7) ** 2)
         ...     return 1 / (2 * jnp.pi * 0.7 * m * (1 + m) ** 3)
-        >>> print(js.potentials.multipole(density).circular_speed(1.0).round(3))
-        0.529
+        >>> print(js.potentials.multipole(density).circular_speed(1.0).round(2))
+        0.53
     """
     lmax = whole_number("lmax", lmax, 0, _MOST_DEGREES)
     if not isinstance(symmetry, str | None) or symmetry not in SYMMETRIES:

@@ -18,7 +18,7 @@ from jaxsplit.running.faults import run_faults
 from jaxsplit.state import Solution, State, Status
 from jaxsplit.stepping.adaptive.extrapolators import LeapfrogExtrapolator, extrapolator
 from jaxsplit.stepping.advance import advance
-from jaxsplit.stepping.dense_rows import MANY_TIMES, DenseSteps
+from jaxsplit.stepping.dense_rows import MANY_TIMES, DenseSteps, interpolation_allowed
 from jaxsplit.stepping.derivatives.adjoints import Adjoint
 from jaxsplit.stepping.error_estimates import ErrorEstimator
 from jaxsplit.stepping.events.branches import has_jumps, may_have_switches
@@ -134,7 +134,8 @@ def _step_rule(options: Options, job: Job, stepper: Stepper, ready: Switching) -
         estimator = Watch.of(flows, system.error_norm, t, phase) if options.check else Estimator()
     events = Traced.of(system.fraction_allowed, phase, phase, t) if system.has_events else None
     events = events if events and events.program.results else None
-    if job.ts.size >= MANY_TIMES and isinstance(stepper, LeapfrogExtrapolator):
+    has_many_times = job.ts.size >= MANY_TIMES and interpolation_allowed.value
+    if has_many_times and isinstance(stepper, LeapfrogExtrapolator):
         return DenseSteps(t, dt, estimator, events, ready.limit, measure=system.error_norm)
     if job.tol is not None or events:
         return Tolerance(t, dt, estimator, events, ready.limit)

@@ -21,6 +21,7 @@ from jaxsplit.orbits.units import LIGHT_SPEED
 from jaxsplit.running.integrate import integrate
 from jaxsplit.simulation.scales import FEW, orbits_about
 from jaxsplit.state import Fates, Solution, State, Status
+from jaxsplit.stepping.dense_rows import interpolation_allowed
 from jaxsplit.stepping.resume import Cursor
 from jaxsplit.stepping.watch import largest_resolved_error
 from jaxsplit.systems.nbody import nbody
@@ -152,7 +153,8 @@ class Motion:
         self._blank_aux = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), aux)
 
     def _advance(self, state: State, times: np.ndarray) -> Solution:
-        with jax.enable_x64(True), warnings.catch_warnings():
+        # A stored run has the same bits wherever it was broken off.
+        with jax.enable_x64(True), interpolation_allowed(False), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # `messages` names bodies and options
             solution = integrate(self._system, state, times, **self._options)
         if isinstance(aux := solution.final.aux, Cursor):

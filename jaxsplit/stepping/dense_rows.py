@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +19,9 @@ from jaxsplit.trees import PyTree, pytree, static
 
 MANY_TIMES = 32  # for fewer, an interpolant would take longer to compile than it could save
 _CLOSE = 2  # steps between two times, beyond which a side step costs less
+
+interpolation_allowed = jax.make_user_context(True)
+"""Without it, a row's bits do not depend on which other times are saved."""
 
 
 class Spacing(NamedTuple):

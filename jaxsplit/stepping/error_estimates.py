@@ -177,7 +177,8 @@ class _Judge(NamedTuple):
         allowed = factor(_SHARE_OF_TOLERANCE / way.margin * self.tol) * scale + rounding
         rounded = at_most(factor(_NOISE_UNSEEN) * part.error, at_least(part.error, rounding))
         if way.roughness:
-            allowed += factor(way.roughness) * (scale + scale.mean())
+            # Two errors that add up have twice the sum of their squares.
+            allowed += self.size.exponent * factor(way.roughness) * (scale + scale.mean())
             rounded = 0 * rounded
         # Noise says nothing of a step's length, and would hold back one that is far too short.
         is_noise = (part.bend < factor(_STRAIGHT) * scale) & (

@@ -69,7 +69,10 @@ def evaluate(
 
 def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """The jaxpr of `function`, and the tree structure of its result."""
-    program, result = jax.make_jaxpr(function, return_shape=True)(*args)
+    # JAX would keep the arguments' structure, and so any tracer that a force in it closes over.
+    leaves, structure = jax.tree.flatten(args)
+    flat = jax.make_jaxpr(lambda *a: function(*structure.unflatten(a)), return_shape=True)
+    program, result = flat(*leaves)
     return program, jax.tree.structure(result)
 
 

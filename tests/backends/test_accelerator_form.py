@@ -162,7 +162,7 @@ def test_a_batch_ends_where_native_code_does(name):
 @pytest.mark.parametrize(
     ("name", "way"), [("fixed", jax.grad), ("fixed", jax.jacfwd), ("tolerance", jax.grad)]
 )
-def test_so_do_its_derivatives(name, way):
+def test_so_do_its_derivatives(name, way, caplog):
     def slope(scale):
         return way(lambda s: jnp.sin(run(name, s * PLANE[0][:3], PLANE[1][:3]).x).sum())(scale)
 
@@ -170,6 +170,9 @@ def test_so_do_its_derivatives(name, way):
     with traced_for_gpu():
         found = as_on_gpu(slope)(1.0)
     np.testing.assert_allclose(found, wanted, rtol=10 * RUNS[name][3].get("tol", 1e-12))
+    if way is jax.jacfwd:  # the tangents of many saved times are too large for the scalar form
+        assert "its state has an array of shape" in caplog.text
+        caplog.clear()
 
 
 @pytest.mark.parametrize("progress", [False, True])

@@ -123,7 +123,7 @@ def strict_cases():
         "kepler": lambda: jax.jacfwd(lambda t: js.orbits.kepler(1, X, X[::-1], t)[0])(0.5),
         "events": lambda: (
             js.integrate(
-                js.newtonian(lambda t, x: -jnp.sign(x) * (t % 2 < 1.5)),
+                js.newtonian(lambda t, x: jnp.where(t % 2 < 1.5, -jnp.sign(x), 0.0)),
                 js.State(X[0] + 1.0, X[1]),
                 np.linspace(0, 1, 40),
                 stop=lambda state: 9 - state.x,

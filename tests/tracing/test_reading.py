@@ -1,6 +1,7 @@
 """A system built anew uses today's values, and an unchanged one is not compiled again."""
 
 import functools
+import gc
 import pickle
 import types
 from unittest import mock
@@ -131,7 +132,10 @@ def test_an_equal_lambda_compiles_nothing_again_under_any_transformation(compile
 
 @pytest.mark.slow
 @pytest.mark.unoptimized
-def test_a_force_may_close_over_a_tracer_with_the_check_for_leaks_on():
+def test_a_force_may_close_over_a_tracer_with_the_check_for_leaks_on(request):
+    gc.freeze()  # the check walks all the rest of the heap at every trace
+    request.addfinalizer(gc.unfreeze)
+
     def distance(k):
         return pull(js.newtonian(lambda t, x: k**2 + 0 * x))
 

@@ -59,11 +59,12 @@ def _as_they_are(switch: Switch, _: slice) -> tuple[Any, Any]:
 
 def with_switches(system: System, t: Any, phase: Phase) -> Switching:
     """For a system that `shows_switches`."""
-    found: list[FoundSwitches] = []
+    found: list[FoundSwitches] = []  # with the types of its arrays in their places
 
     def arguments(t: Any, phase: Phase) -> jax.Array:
-        found.append(switches_at(system, t, phase, _as_they_are))
-        return joined([t[None][:0], *(switch.argument for switch in found[-1].switches)], t)
+        now = switches_at(system, t, phase, _as_they_are)
+        found.append(jax.tree.map(lambda a: jax.typeof(a) if isinstance(a, jax.Array) else a, now))
+        return joined([t[None][:0], *(switch.argument for switch in now.switches)], t)
 
     arguments, branches = pruned(arguments, t, phase), None
     if 0 < found[0].size <= _MOST_SWITCHES:
