@@ -17,7 +17,7 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not thorough" $(ARGS)
 
 test-all: $(VENV)/has-test
 	$(PYTEST) $(ARGS)

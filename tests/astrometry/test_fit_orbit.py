@@ -86,6 +86,7 @@ def test_other_bodies_and_other_counts_compile_nothing_again(planets, simulate, 
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_short_arc_or_a_mixture_of_bodies_says_so(planets, simulate):
     seen = noisy(simulate(BELT, SPELLS), 2)
     for rows in (slice(2), slice(3)):

@@ -13,7 +13,7 @@ FIXED, TOLERANCE = {"dt": 0.01, "method": "r2"}, {"method": "sofroniou8"}
 END, SAVES = 64.0, np.linspace(0.32, 64.0, 200)
 MASSES = np.array([1.0, 1e-3, 1e-4])
 PLANETS = js.State([[0, 0], [1, 0], [0, 2.0]], [[0, 0], [0, 1.1], [-0.7, 0]])
-slow = pytest.mark.slow
+slow, thorough = pytest.mark.slow, pytest.mark.thorough
 by_both_rules = pytest.mark.parametrize(
     "options", [pytest.param(FIXED, id="fixed"), pytest.param(TOLERANCE, id="tol", marks=slow)]
 )
@@ -75,7 +75,11 @@ def test_a_run_waits_at_most_once_in_64_force_calls(problem, ts, options):
 @by_both_rules
 @pytest.mark.parametrize(
     ("problem", "ts"),
-    [(batch, END), (batch, SAVES), (planets, END), (planets, SAVES)],
+    [
+        (batch, END),
+        (batch, SAVES),
+        *(pytest.param(planets, ts, marks=thorough) for ts in (END, SAVES)),
+    ],
     ids=["batch", "saves", "planetary", "planetary saves"],
 )
 @pytest.mark.unoptimized

@@ -310,8 +310,10 @@ def test_reverse_derivatives_of_a_batch_equal_backpropagation(name):
 @pytest.mark.slow
 @every_system
 @pytest.mark.unoptimized
-@on_both_back_ends
-def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name):
+@pytest.mark.parametrize(
+    "back_end", ["native", pytest.param("XLA", marks=pytest.mark.thorough)], indirect=True
+)
+def test_the_gradient_of_a_batch_with_a_tolerance_equals_finite_differences(name, back_end):
     def run(knobs):
         return score(js.integrate(*set_up(name, knobs), 1.0))
 

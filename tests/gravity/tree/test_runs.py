@@ -89,6 +89,7 @@ def test_gradient_of_a_run_by_positions_velocities_masses_g_and_softening():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_tangents_of_a_run_by_the_same():
     def tangent(tree_tol, direction):
         return jax.jvp(lambda point: final_velocities(tree_tol, point), (POINT,), (direction,))[1]

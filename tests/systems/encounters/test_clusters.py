@@ -106,6 +106,7 @@ def test_both_derivative_modes_agree_with_shared_steps():
     assert slope == pytest.approx(sum(map(np.vdot, found, direction)), rel=1e-8)
 
 
+@pytest.mark.thorough
 def test_mergers_escapes_and_test_particles_have_the_fates_of_shared_steps():
     masses = np.where(np.arange(64) < 48, 1 / 48, 0)
     bodies = LOOSE._replace(masses=masses)
@@ -131,6 +132,7 @@ def test_mergers_escapes_and_test_particles_have_the_fates_of_shared_steps():
     np.testing.assert_allclose(anew.x, wanted.x, rtol=0, atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_cluster_far_out_in_a_galaxy_feels_its_tide():
     """The halo has a flat rotation curve, and the cluster is 10⁴ of its radii from the centre."""
     distance, speed = 1e4, 1e3
