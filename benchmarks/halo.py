@@ -20,7 +20,7 @@ def stars(seed: int, count: int = 4096) -> js.State:
 
 
 def by_energy(start: js.State) -> js.State:
-    order = np.argsort(js.energy(js.conservative(ready_made()), start))
+    order = np.argsort(np.sum(start.v**2, 1) / 2 + np.asarray(ready_made()(0.0, start.x)))
     return js.State(start.x[order], start.v[order])
 
 
